@@ -1,0 +1,54 @@
+"""Reading and checking a search box."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+BOUNDS_FORMS = "D pairs such as [(-5, 5)] * D, SciPy's Bounds, or a (trials, D, 2) array"
+
+
+def as_float64(numbers: Any, name: str) -> Tensor:
+    """A private CPU copy of a number, a nested sequence, an array or a tensor."""
+    try:
+        return torch.from_numpy(np.array(_without_tensors(numbers), dtype=np.float64))
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ValueError(f"{name} must be numbers in a regular shape: {error}") from None
+
+
+def _without_tensors(numbers: Any) -> Any:
+    if isinstance(numbers, Tensor):
+        return numbers.detach().cpu().double().numpy()
+    if isinstance(numbers, list | tuple):
+        return [_without_tensors(item) for item in numbers]
+    if np.iscomplexobj(numbers):
+        raise TypeError("got complex numbers")
+    return numbers
+
+
+def describe_position(index: list[int]) -> str:
+    """Name an index into a (D,) or (trials, D) array."""
+    return f"coordinate {index[-1]}" + (f" of row {index[0]}" if len(index) > 1 else "")
+
+
+def read_bounds(bounds: Any) -> Tensor:
+    """Return the box as float64 on the CPU: (D, 2), or (trials, D, 2)."""
+    if bounds is None:
+        raise ValueError(f"bounds are required: give {BOUNDS_FORMS}")
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        bounds = np.stack(np.broadcast_arrays(np.atleast_1d(bounds.lb), bounds.ub), axis=-1)
+    box = as_float64(bounds, "bounds")
+    if box.ndim not in (2, 3) or box.shape[-1] != 2 or box.numel() == 0:
+        raise ValueError(f"bounds have shape {tuple(box.shape)}; give {BOUNDS_FORMS}")
+    refuse_where(~box.isfinite().all(-1), box, "both ends must be finite")
+    refuse_where(box[..., 0] > box[..., 1], box, "the lower end must come first")
+    return box
+
+
+def refuse_where(wrong: Tensor, box: Tensor, reason: str) -> None:
+    """Raise for the first coordinate of `box` that `wrong` marks."""
+    if wrong.any():
+        index = wrong.nonzero()[0].tolist()
+        ends = tuple(box[tuple(index)].tolist())
+        raise ValueError(f"the bounds of {describe_position(index)} are {ends}: {reason}")
