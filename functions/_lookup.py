@@ -1,0 +1,154 @@
+"""From a name and the user's options to a `Problem`."""
+
+import numbers
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchode._messages import unknown_name
+from torchode._problem import Problem
+
+from ._benchmark import Benchmark
+from ._numbers import Numbers
+from ._plain import PLAIN
+from ._suites import SUITES
+
+
+def names() -> list[str]:
+    """The plain names that `get` takes, such as "rastrigin"."""
+    return list(PLAIN)
+
+
+def suites() -> list[str]:
+    """The names that `suite` takes, such as "ode2008"."""
+    return list(SUITES)
+
+
+def get(
+    name: str,
+    dim: int | None = None,
+    *,
+    shift: bool = False,
+    rotate: bool = False,
+    seed: int = 0,
+    noise: bool = True,
+    data_dir: str | os.PathLike[str] | None = None,
+) -> Problem:
+    """A benchmark function with its box and its exact minimum.
+
+    Args:
+        name: a plain name ("rastrigin") or a suite's entry ("ode2008/f5"), in any case.
+        dim: the number of coordinates; by default that of the paper.
+        shift: move the minimiser to a point drawn from the middle 80% of the box, unless the
+            function's suite has already shifted it.
+        rotate: rotate the function about its minimiser, unless its suite already has.
+        seed: chooses every generated shift and matrix, the same on every machine.
+        noise: if false, a noisy function is evaluated without its noise.
+        data_dir: a folder with the official files of the CEC and SaDE suites. Without it
+            their shifts and matrices are generated from `seed`.
+    """
+    name, benchmark = _find(name)
+    return benchmark.problem(
+        name,
+        _dimension(name, benchmark, dim),
+        Numbers(_whole_number("seed", seed), _folder(data_dir)),
+        shift=_flag("shift", shift),
+        rotate=_flag("rotate", rotate),
+        noise=_flag("noise", noise),
+    )
+
+
+def suite(
+    name: str,
+    dim: int | None = None,
+    *,
+    shift: bool = False,
+    rotate: bool = False,
+    seed: int = 0,
+    noise: bool = True,
+    data_dir: str | os.PathLike[str] | None = None,
+) -> list[Problem]:
+    """A suite's problems, in its paper's order.
+
+    The options are those of `get`. `dim` applies to the scalable entries; the others keep
+    their size.
+    """
+    return [
+        get(
+            entry,
+            None if benchmark.min_dim is None else dim,
+            shift=shift,
+            rotate=rotate,
+            seed=seed,
+            noise=noise,
+            data_dir=data_dir,
+        )
+        for entry, benchmark in _entries(_normalised(name)).items()
+    ]
+
+
+def _normalised(name: object) -> str:
+    if not isinstance(name, str):
+        raise TypeError(f"name must be a string such as 'rastrigin' or 'ode2008', not {name!r}")
+    return name.strip().lower().replace("_", "-").replace(" ", "-")
+
+
+def _entries(suite_name: str) -> dict[str, Benchmark]:
+    if suite_name not in SUITES:
+        raise unknown_name("suite", suite_name, SUITES)
+    return {f"{suite_name}/f{k}": entry for k, entry in enumerate(SUITES[suite_name], start=1)}
+
+
+def _find(name: str) -> tuple[str, Benchmark]:
+    key = _normalised(name)
+    if key in PLAIN:
+        return key, PLAIN[key]
+    suite_name, slash, _ = key.partition("/")
+    if not slash and key not in SUITES:
+        raise unknown_name("function", name, PLAIN)
+    entries = _entries(suite_name)
+    if key not in entries:
+        first, *_others, last = entries
+        what = f"unknown function {name!r}" if slash else f"{name!r} is a suite, not a function"
+        raise ValueError(f"{what}; choose from {first!r} to {last!r}")
+    return key, entries[key]
+
+
+def _dimension(name: str, benchmark: Benchmark, wanted: int | None) -> int:
+    if wanted is None:
+        return benchmark.dim
+    dim = _whole_number("dim", wanted)
+    if benchmark.min_dim is None and dim != benchmark.dim:
+        raise ValueError(f"{name} is defined only for dim={benchmark.dim}, not {dim}; omit dim")
+    if benchmark.min_dim is not None and dim < benchmark.min_dim:
+        raise ValueError(f"{name} needs a dim of at least {benchmark.min_dim}, not {dim}")
+    return dim
+
+
+def _whole_number(option: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{option} must be a whole number, not {value!r}")
+    if value % 1 != 0:
+        raise ValueError(f"{option} must be a whole number, not {value!r}")
+    return int(value)  # type: ignore[call-overload]
+
+
+def _flag(option: str, value: object) -> bool:
+    # A vector or a number here would be taken for "yes" and its value lost.
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{option} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def _folder(data_dir: str | os.PathLike[str] | None) -> Path | None:
+    if data_dir is None:
+        return None
+    folder = Path(data_dir).expanduser()
+    if not folder.is_dir():
+        raise FileNotFoundError(
+            f"data_dir {str(folder)!r} is not a folder; give the one that holds the official "
+            "files, or leave it out for a generated instance"
+        )
+    return folder

@@ -1,0 +1,94 @@
+"""Tensor operations that the formulas share.
+
+On the CPU a trial must get the same bits alone as in a batch. So no formula uses a general
+`pow`, `atan2` or a fused multiply-add, whose vector and scalar kernels round differently, sums
+run over the last axis only, and matrix products go through `times`.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+# float32 numbers in a cache line; a multiple of it aligns float64 too.
+_ALIGNMENT = 16
+
+
+class Table:
+    """Constants, copied once to each device and float type that asks for them."""
+
+    def __init__(self, values: ArrayLike) -> None:
+        self._values = torch.from_numpy(np.array(values, dtype=np.float64, order="C"))
+        self._copies: dict[tuple[torch.device, torch.dtype], Tensor] = {}
+
+    def like(self, x: Tensor) -> Tensor:
+        """The constants with the device and type of `x`."""
+        key = (x.device, x.dtype)
+        if key in self._copies:
+            return self._copies[key]
+        if torch.compiler.is_compiling():
+            return self._values.to(x.dtype).to(x.device)
+        # A copy made in inference mode could not take part in a later backward pass.
+        with torch.inference_mode(False):
+            copy = self._values.to(x.dtype, copy=True).to(x.device)
+        if type(copy) is Tensor:  # and not a tracer's stand-in
+            self._copies[key] = copy
+        return copy
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Table, (np.array(self._values.tolist()),)
+
+
+def times(x: Tensor, matrix: Table) -> Tensor:
+    """The row vectors `(trials, points, D)` times a `(D, D)` matrix."""
+    if torch.compiler.is_compiling() or x.device.type != "cpu":
+        return x @ matrix.like(x)
+    # BLAS picks its kernel by row count and alignment: give every trial the same of both.
+    trials, points, dim = x.shape
+    padding = -points % (_ALIGNMENT // math.gcd(_ALIGNMENT, dim))
+    if padding:
+        x = torch.nn.functional.pad(x, (0, 0, 0, padding))
+    return torch.bmm(x, matrix.like(x).expand(trials, dim, dim))[:, :points]
+
+
+def positions(x: Tensor) -> Tensor:
+    """The numbers 1 to D."""
+    return torch.arange(1, x.shape[-1] + 1, device=x.device, dtype=x.dtype)
+
+
+def positive(x: Tensor) -> Tensor:
+    """Lift zero to the least positive number, where `log` and `sqrt` have finite slopes."""
+    return x.clamp_min(torch.finfo(x.dtype).tiny)
+
+
+def length(x: Tensor) -> Tensor:
+    """The Euclidean norm of each point, with slope 0 at the origin."""
+    return torch.linalg.vector_norm(x, dim=-1)
+
+
+def fourth_power(x: Tensor) -> Tensor:
+    return x.square().square()
+
+
+def sixth_power(x: Tensor) -> Tensor:
+    squares = x.square()
+    return squares.square() * squares
+
+
+def sine_squared(x: Tensor) -> Tensor:
+    return x.sin().square()
+
+
+def snap_to_halves(x: Tensor, offset: Tensor) -> Tensor:
+    """Round `x` to halves, ties away from zero, wherever `offset` is at least 1/2 in size."""
+    halves = (2 * x.abs() + 0.5).floor() * (0.5 * x.sign())
+    return torch.where(offset.abs() < 0.5, x, halves)
+
+
+def half_normal(uniform: Tensor) -> Tensor:
+    """The size of a standard normal draw, from a uniform one."""
+    # A draw just below 1 may have been rounded up to it on the way to this float type.
+    return math.sqrt(2) * uniform.clamp_max(1 - torch.finfo(uniform.dtype).eps).erfinv()
