@@ -1,0 +1,217 @@
+"""Counter-based random numbers: each is a function of (seed, trial, step, purpose, position).
+
+Words are 32-bit values held in int64, and every multiplier is below 2**31, so no product
+overflows. That keeps draws equal on every device, and in the C++ that the compiler emits.
+
+Hashing every coordinate would cost more than the rest of a step. So a step hashes two words for
+each row and one for each column, and draws `scale[row] * column_word + offset[row]` modulo 2**32.
+Each row of such a table, and each column, is independent and uniform.
+"""
+
+import copy
+import hashlib
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchode._tree import map_tensors
+
+_WORD = 2**32 - 1
+_MULTIPLIERS = (0x21F0AAAD, 0x735A2D97)  # A low-bias pair from Wellons's hash prospector.
+
+
+def seed_words(seed: int) -> Tensor:
+    """Spread a seed of any size over four words: (4,)."""
+    digest = hashlib.sha256(str(seed).encode()).digest()
+    return torch.tensor([int.from_bytes(digest[i : i + 4], "little") for i in range(0, 16, 4)])
+
+
+def _scramble(word: Tensor, multiplier: int = _MULTIPLIERS[0]) -> Tensor:
+    return ((word ^ (word >> 16)) * multiplier) & _WORD
+
+
+def _mix(word: Tensor) -> Tensor:
+    """A permutation of the words in which every bit affects every other."""
+    word = _scramble(_scramble(word), _MULTIPLIERS[1])
+    return word ^ (word >> 15)
+
+
+def _salt(purpose: str) -> int:
+    """FNV-1a, spelled out because the compiler cannot trace hashlib."""
+    salt = 0x811C9DC5
+    for letter in purpose:
+        salt = ((salt ^ ord(letter)) * 0x01000193) & _WORD
+    return salt
+
+
+def stored(tensor: Tensor) -> Tensor:
+    """Make the compiler keep a small tensor, which it would recompute for each coordinate."""
+    if torch.compiler.is_compiling():
+        return tensor.as_strided(tensor.shape, tensor.stride())
+    return tensor
+
+
+class Stream:
+    """The random numbers of one step, for a batch of trials.
+
+    A draw has the shape (trials, rows, columns). `purpose` names what it is for: within a step
+    the same purpose gives the same numbers, and another purpose gives independent ones.
+    """
+
+    def __init__(self, key: Tensor, step: Tensor, size: int, dtype: torch.dtype) -> None:
+        """`key` (trials, 4) comes from `trial_keys`; `size` is the usual number of rows."""
+        first, second, third, fourth = key[..., None, None].unbind(-3)
+        # Feistel rounds are a bijection, so no two (trial, step) of a seed share both halves.
+        left = first ^ _mix(step[..., None, None] ^ second)
+        right = step[..., None, None] ^ _mix(left ^ third)
+        self._halves = stored(left ^ _mix(right ^ fourth)), stored(right)
+        self._usual_rows = self._hash_rows(size)
+        self._dtype = dtype
+
+    def uniform(self, purpose: str, rows: int = 1, columns: int = 1) -> Tensor:
+        """Uniform on the open interval (0, 1)."""
+        # Scrambling removes the lattice that the table's linear form would leave in the points.
+        word = _scramble(self._words(purpose, rows, columns))
+        if self._dtype == torch.float64:
+            return (word.to(self._dtype) + 0.5) * 2.0**-32
+        return ((word >> 9).to(self._dtype) + 0.5) * 2.0**-23
+
+    def normal(self, purpose: str, rows: int = 1, columns: int = 1) -> Tensor:
+        """Standard normal."""
+        return torch.erfinv(2 * self.uniform(purpose, rows, columns) - 1) * math.sqrt(2)
+
+    def chance(
+        self, purpose: str, probability: Tensor | float, rows: int = 1, columns: int = 1
+    ) -> Tensor:
+        """True with the given probability, which broadcasts against the draw."""
+        limit = probability * 2.0**32
+        whole = limit.long() if isinstance(limit, Tensor) else int(limit)
+        return self._words(purpose, rows, columns) < whole
+
+    def integers(self, purpose: str, high: Tensor | int, rows: int = 1, columns: int = 1) -> Tensor:
+        """Uniform on 0, ..., high - 1, where `high` is below 2**31."""
+        return stored((self._words(purpose, rows, columns) * high) >> 32)
+
+    def donors(self, purpose: str, size: int, count: int) -> Tensor:
+        """For each of `size` individuals, `count` distinct others: (trials, count, size)."""
+        words = self._words(purpose, size, count).unbind(-1)
+        taken = [torch.arange(size, device=words[0].device)]  # Kept in ascending order.
+        donors = []
+        for drawn, word in enumerate(words):
+            # Draw a rank among those left, then step over the ones already taken.
+            donor = (word * (size - 1 - drawn)) >> 32
+            for index in taken:
+                donor = donor + (donor >= index)
+            donors.append(donor)
+            if drawn + 1 < count:
+                for place, index in enumerate(taken):
+                    taken[place], donor = torch.minimum(index, donor), torch.maximum(index, donor)
+                taken.append(donor)
+        return torch.stack(donors, dim=-2)
+
+    def _words(self, purpose: str, rows: int, columns: int) -> Tensor:
+        scale, offset = self._row_words(rows)
+        return (scale * self._column_words(purpose, columns) + offset) & _WORD
+
+    def _row_words(self, rows: int) -> tuple[Tensor, Tensor]:
+        scale, offset = self._usual_rows
+        if rows > scale.shape[-2]:
+            return self._hash_rows(rows)
+        return scale[..., :rows, :], offset[..., :rows, :]
+
+    def _hash_rows(self, rows: int) -> tuple[Tensor, Tensor]:
+        left, right = self._halves
+        row = torch.arange(rows, device=left.device)[:, None]
+        offset = _mix(_scramble(row ^ left) ^ right)
+        odd_scale = (_mix(_scramble(row ^ right) ^ left) >> 1) | 1
+        return stored(odd_scale), stored(offset)
+
+    def _column_words(self, purpose: str, columns: int) -> Tensor:
+        left, right = self._halves
+        column = torch.arange(columns, device=left.device) ^ _salt(purpose)
+        return stored(_mix(_mix(column ^ left) ^ right))
+
+
+def trial_keys(seed: int, trial_numbers: Tensor) -> Tensor:
+    """The key of each trial's stream: (trials,) below 2**32 -> (trials, 4)."""
+    keys = seed_words(seed).repeat(len(trial_numbers), 1)
+    keys[:, 0] ^= trial_numbers
+    return keys
+
+
+class Lookahead(Stream):
+    """The same numbers as `Stream`, drawn for several steps at once.
+
+    Run eagerly, a small draw costs its number of operations and not its size.
+    """
+
+    _MOST_STEPS = 64
+    _MOST_ELEMENTS = 2**17
+
+    def __init__(self, key: Tensor, dtype: torch.dtype) -> None:
+        self._key, self._dtype = key, dtype
+        self._steps, self._size, self._now = range(0), 0, 0
+        self._drawn: dict[tuple[Any, ...], Tensor] = {}  # Each is (steps, trials, ...).
+
+    def at(self, step: int, size: int) -> Stream:
+        """Move to `step`, for a population of `size`."""
+        if step not in self._steps or size != self._size:
+            # Look further each time that the last look was used up.
+            span = 4 * len(self._steps) if step == self._steps.stop and size == self._size else 1
+            room = self._MOST_ELEMENTS // (len(self._key) * size)
+            steps = range(step, step + max(1, min(span, room, self._MOST_STEPS)))
+            numbers = torch.arange(steps.start, steps.stop, device=self._key.device)
+            self._ahead = Stream(self._key, numbers[:, None], size, self._dtype)
+            self._steps, self._size, self._drawn = steps, size, {}
+        self._now = step - self._steps.start
+        return self
+
+    def take(self, rows: Tensor) -> "Lookahead":
+        """The streams of some of the trials, keeping what has been drawn for them."""
+        taken = Lookahead(self._key[rows], self._dtype)
+        if self._steps[self._now + 1 :]:
+
+            def rest(tensor: Tensor) -> Tensor:
+                return tensor[self._now + 1 :].index_select(1, rows)
+
+            taken._steps, taken._size = self._steps[self._now + 1 :], self._size
+            taken._drawn = {request: rest(draw) for request, draw in self._drawn.items()}
+            ahead = taken._ahead = copy.copy(self._ahead)
+            ahead._halves = map_tensors(rest, ahead._halves)
+            ahead._usual_rows = map_tensors(rest, ahead._usual_rows)
+        return taken
+
+    def _recall(self, elements: int, name: str, *arguments: Any) -> Tensor:
+        request = (name, *arguments)
+        draws = self._drawn.get(request)
+        if draws is None:
+            if elements * len(self._key) * len(self._steps) > 4 * self._MOST_ELEMENTS:
+                return getattr(Stream, name)(self, *arguments)
+            draws = self._drawn[request] = getattr(self._ahead, name)(*arguments)
+        return draws[self._now]
+
+    def uniform(self, purpose: str, rows: int = 1, columns: int = 1) -> Tensor:
+        return self._recall(rows * columns, "uniform", purpose, rows, columns)
+
+    def normal(self, purpose: str, rows: int = 1, columns: int = 1) -> Tensor:
+        return self._recall(rows * columns, "normal", purpose, rows, columns)
+
+    def integers(self, purpose: str, high: Tensor | int, rows: int = 1, columns: int = 1) -> Tensor:
+        if isinstance(high, Tensor):
+            return super().integers(purpose, high, rows, columns)
+        return self._recall(rows * columns, "integers", purpose, high, rows, columns)
+
+    def donors(self, purpose: str, size: int, count: int) -> Tensor:
+        return self._recall(size, "donors", purpose, size, count)
+
+    def _words(self, purpose: str, rows: int, columns: int) -> Tensor:
+        return self._recall(rows * columns, "_words", purpose, rows, columns)
+
+    def _row_words(self, rows: int) -> tuple[Tensor, Tensor]:
+        scale, offset = self._ahead._row_words(rows)
+        return scale[self._now], offset[self._now]
+
+    def _column_words(self, purpose: str, columns: int) -> Tensor:
+        return self._recall(0, "_column_words", purpose, columns)
