@@ -1,0 +1,46 @@
+"""The methods, and their names."""
+
+import inspect
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from torchode._messages import unknown_name
+from torchode._methods.base import Method
+from torchode._methods.de import DE
+from torchode._methods.opposition import CODE, ODE, QODE, RDE
+from torchode._methods.settings import describe
+
+__all__ = ["METHODS", "describe", "get_method"]
+
+METHODS: dict[str, Callable[..., Method]] = {
+    "auto": CODE,
+    "de": DE,
+    "ode": ODE,
+    "rde": RDE,
+    "qode": QODE,
+    "code": CODE,
+    "ode-tvjr1": partial(ODE, jump_rate=0.6, schedule="falling"),
+    "ode-tvjr2": partial(ODE, jump_rate=0.6, schedule="rising"),
+}
+
+
+def get_method(method: str | Method, **settings: Any) -> Method:
+    """The method of that name, with the given settings. A method object is returned as it is."""
+    if isinstance(method, Method):
+        if settings:
+            raise ValueError("give settings to the method's own constructor, or name the method")
+        return method
+    if not isinstance(method, str):
+        hint = f"; call it: {method.__name__}()" if isinstance(method, type) else ""
+        raise TypeError(f"method must be a name or a method object, not {method!r}{hint}")
+    name = method.strip().lower().replace("_", "-")
+    if name not in METHODS:
+        raise unknown_name("method", method, METHODS)
+    known = inspect.signature(METHODS[name]).parameters
+    for setting in settings:
+        if not known:
+            raise ValueError(f"the method {name!r} has no settings; leave out {setting!r}")
+        if setting not in known:
+            raise unknown_name(f"setting of {name!r}:", setting, known)
+    return METHODS[name](**settings)

@@ -1,0 +1,80 @@
+"""What every method provides."""
+
+import abc
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchode._methods.settings import check_settings
+from torchode._step import Clock, Step
+
+# A NamedTuple of tensors, or of such tuples, with the trial axis first. It has at least the
+# population `x` (trials, Np, D) and its `cost` (trials, Np).
+State = Any
+
+
+class Population(NamedTuple):
+    """The state of a method that needs nothing else."""
+
+    x: Tensor  # (trials, Np, D)
+    cost: Tensor  # (trials, Np)
+
+
+class Method(abc.ABC):
+    """A search method: settings, and pure functions of a state made of tensors.
+
+    The engine draws the first population, clips and evaluates points, counts, keeps the best
+    point and stops. A method only proposes points and learns from their cost. Cost is the
+    objective's value, except that NaN is +inf and an infeasible point costs more than any
+    feasible one, in order of violation.
+
+    `ask` and `tell` must not change their arguments, mix trials, or read a tensor's value in
+    Python. Then the method also compiles, and runs on a GPU without waiting.
+    """
+
+    def __post_init__(self) -> None:
+        check_settings(self)
+
+    @property
+    def min_pop_size(self) -> int:
+        """The smallest population that the method works with."""
+        return 4
+
+    def default_pop_size(self, dim: int, max_evals: int) -> int:
+        """The population used when the caller names none."""
+        return 100
+
+    def start(self, x: Tensor, cost: Tensor, step: Step) -> State:
+        """The state that follows from the first population."""
+        return Population(x, cost)
+
+    @abc.abstractmethod
+    def ask(self, state: State, step: Step) -> tuple[Tensor, State]:
+        """The points to evaluate, shaped like `state.x`, and the state that `tell` will get."""
+
+    def tell(self, state: State, points: Tensor, cost: Tensor, step: Step) -> State:
+        """The next state. By default, a point that is no worse replaces its parent."""
+        return self.adopt(state, cost <= state.cost, points, cost)
+
+    def adopt(self, state: State, chosen: Tensor, points: Tensor, cost: Tensor) -> State:
+        """Put `points` in the places that `chosen` (trials, Np) marks. Opposition calls this."""
+        return state._replace(
+            x=torch.where(chosen.unsqueeze(-1), points, state.x),
+            cost=torch.where(chosen, cost, state.cost),
+        )
+
+    def _between_steps(self, state: State, step: Step, clock: Clock) -> State:
+        """Work that is rare or changes shapes, such as shrinking the population.
+
+        It runs eagerly after `start` and each `tell`, and may branch on `clock` alone. Where
+        there is nothing to do, it returns `state` itself.
+        """
+        return state
+
+    def _converged(self, state: State, step: Step) -> Tensor | None:
+        """Which trials are done, (trials,). None leaves it to the test for a collapsed population.
+
+        It runs eagerly every few steps, and only if `tol` is above 0.
+        """
+        return None

@@ -1,0 +1,114 @@
+"""A method's settings: declaring, checking, describing and binding them to trials."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Collection, Iterator
+from typing import Any, TypeVar
+
+import torch
+
+from torchode._bounds import as_float64
+from torchode._messages import unknown_name
+from torchode._tree import with_fields
+
+Settings = TypeVar("Settings")
+
+# Given as a number or one number per trial. Within a step it is a (trials, 1, 1) tensor.
+PerTrial = Any
+
+
+def per_trial(default: float, low: float, high: float) -> Any:
+    """Declare a dataclass field that takes a number in [low, high], or one for each trial."""
+    return dataclasses.field(default=default, metadata={"range": (low, high)})
+
+
+def one_of(default: str, names: Collection[str], *, or_function: bool = False) -> Any:
+    """Declare a dataclass field that takes one of `names`, in any letter case."""
+    return dataclasses.field(default=default, metadata={"names": names, "function": or_function})
+
+
+def _fields(method: Any) -> Iterator[tuple[dataclasses.Field[Any], Any]]:
+    if dataclasses.is_dataclass(method) and not isinstance(method, type):
+        for field in dataclasses.fields(method):
+            yield field, getattr(method, field.name)
+
+
+def check_settings(method: Any) -> None:
+    """Refuse wrong values, and store right ones in a plain, hashable form."""
+    for field, value in _fields(method):
+        if "range" in field.metadata:
+            value = _read_numbers(field.name, value, *field.metadata["range"])
+        elif "names" in field.metadata and not (field.metadata["function"] and callable(value)):
+            if str(value).lower() not in field.metadata["names"]:
+                raise unknown_name(field.name, value, field.metadata["names"])
+            value = value.lower()
+        object.__setattr__(method, field.name, value)
+
+
+def _read_numbers(name: str, value: Any, low: float, high: float) -> float | tuple[float, ...]:
+    numbers = as_float64(value, name)
+    if numbers.ndim > 1 or numbers.numel() == 0:
+        raise ValueError(
+            f"{name} has shape {tuple(numbers.shape)}; give a number, or one for each trial"
+        )
+    for number in numbers.flatten().tolist():
+        if not (math.isfinite(number) and low <= number <= high):
+            raise ValueError(f"{name} is {number}; it must lie between {low} and {high}")
+    return tuple(numbers.tolist()) if numbers.ndim else float(numbers)
+
+
+def map_per_trial(function: Callable[[str, Any], Any], method: Settings) -> Settings:
+    """Apply `function(name, value)` to each per-trial setting, those of wrapped methods too."""
+    changes = {
+        field.name: function(field.name, value)
+        if "range" in field.metadata
+        else map_per_trial(function, value)
+        for field, value in _fields(method)
+    }
+    return with_fields(method, changes) if changes else method
+
+
+def sweep_lengths(method: Any) -> dict[str, int]:
+    """The length of each setting that was given for each trial."""
+    lengths = {}
+
+    def note(name: str, value: Any) -> None:
+        if isinstance(value, tuple):
+            lengths[name] = len(value)
+
+    map_per_trial(note, method)
+    return lengths
+
+
+def for_trials(method: Settings, rows: range) -> Settings:
+    """The method as a slice of the trials sees it."""
+    part = slice(rows.start, rows.stop)
+    return map_per_trial(
+        lambda _, value: value[part] if isinstance(value, tuple) else value, method
+    )
+
+
+def bind(method: Settings, trials: int, dtype: torch.dtype) -> Settings:
+    """Turn per-trial settings into tensors, so that other values need no other compilation."""
+    return map_per_trial(
+        lambda _, value: torch.tensor(value, dtype=dtype).expand(trials).reshape(-1, 1, 1).clone(),
+        method,
+    )
+
+
+def describe(method: Any) -> dict[str, Any]:
+    """The class and the settings as plain data, for comparing saved runs."""
+    settings = {field.name: value for field, value in _fields(method)} or vars(method)
+    return {"class": type(method).__name__} | {k: _plain(value) for k, value in settings.items()}
+
+
+def _plain(value: Any) -> Any:
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, tuple | list):
+        return [_plain(item) for item in value]
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return describe(value)
+    return getattr(value, "__name__", type(value).__name__)

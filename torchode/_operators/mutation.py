@@ -1,0 +1,50 @@
+"""DE's mutations. Each maps x (trials, Np, D), its cost, F and the donors to the mutants."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchode._operators.population import fittest, take
+from torchode._random import Stream
+
+
+def draw_donors(x: Tensor, count: int, random: Stream) -> tuple[Tensor, ...]:
+    """For each individual, `count` others, all distinct: (trials, Np, D) each."""
+    return take(x, random.donors("donors", x.shape[1], count)).unbind(1)
+
+
+def rand_1(x: Tensor, cost: Tensor, F: Tensor, a: Tensor, b: Tensor, c: Tensor) -> Tensor:
+    return a + F * (b - c)
+
+
+def rand_2(x: Tensor, cost: Tensor, F: Tensor, *donors: Tensor) -> Tensor:
+    a, b, c, d, e = donors
+    return a + F * (b - c + d - e)
+
+
+def best_1(x: Tensor, cost: Tensor, F: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    return fittest(x, cost) + F * (a - b)
+
+
+def best_2(x: Tensor, cost: Tensor, F: Tensor, *donors: Tensor) -> Tensor:
+    a, b, c, d = donors
+    return fittest(x, cost) + F * (a - b + c - d)
+
+
+def current_to_best_1(x: Tensor, cost: Tensor, F: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    return x + F * (fittest(x, cost) - x + a - b)
+
+
+class Mutation(NamedTuple):
+    formula: Callable[..., Tensor]
+    donors: int
+
+
+MUTATIONS = {
+    "rand/1": Mutation(rand_1, 3),
+    "rand/2": Mutation(rand_2, 5),
+    "best/1": Mutation(best_1, 2),
+    "best/2": Mutation(best_2, 4),
+    "current-to-best/1": Mutation(current_to_best_1, 2),
+}

@@ -1,0 +1,34 @@
+"""Reading a population: picking individuals, and its extent and centre."""
+
+import torch
+from torch import Tensor
+
+
+def take(x: Tensor, index: Tensor) -> Tensor:
+    """Individuals by number: x (trials, Np, D), index (trials, ...) -> (trials, ..., D)."""
+    trials, size, dim = x.shape
+    first = torch.arange(0, trials * size, size, device=x.device)
+    # Copying whole rows is five times faster than `gather`, which works element by element.
+    return torch.embedding(x.reshape(-1, dim), index + first.view([-1] + [1] * (index.ndim - 1)))
+
+
+def fittest(x: Tensor, cost: Tensor) -> Tensor:
+    """The individual of least cost: (trials, 1, D)."""
+    return take(x, cost.argmin(1, keepdim=True))
+
+
+def extent(x: Tensor) -> tuple[Tensor, Tensor]:
+    """The least and the greatest value of each coordinate: (trials, 1, D) each."""
+    return x.amin(1, keepdim=True), x.amax(1, keepdim=True)
+
+
+def centroid(x: Tensor) -> Tensor:
+    """The mean individual: (trials, 1, D)."""
+    # Only along the last axis is the order of a sum the same for every number of trials.
+    return x.mT.contiguous().mean(-1).unsqueeze(1)
+
+
+def between(start: Tensor, end: Tensor, share: Tensor) -> Tensor:
+    """The point `share` of the way from `start` to `end`."""
+    # `torch.lerp` rounds differently in its vector loop and its tail, so by position in the batch.
+    return start + share * (end - start)

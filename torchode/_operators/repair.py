@@ -1,0 +1,37 @@
+"""Bringing candidates (trials, Np, D) that left the box back into it.
+
+The engine clips every point last, so a repair need not fear rounding or a second overshoot.
+"""
+
+import torch
+from torch import Tensor
+
+from torchode._operators.population import between
+from torchode._step import Step
+
+
+def clip(candidate: Tensor, parent: Tensor, step: Step) -> Tensor:
+    """Stop at the bound. The engine's own clipping does the work."""
+    return candidate
+
+
+def redraw(candidate: Tensor, parent: Tensor, step: Step) -> Tensor:
+    """Draw the coordinate again, anywhere in the box."""
+    share = step.random.uniform("repair", candidate.shape[1], candidate.shape[2])
+    inside = step.clip(candidate) == candidate
+    return torch.where(inside, candidate, between(step.lower, step.upper, share))
+
+
+def reflect(candidate: Tensor, parent: Tensor, step: Step) -> Tensor:
+    """Mirror the overshoot in the bound."""
+    clipped = step.clip(candidate)
+    return clipped + (clipped - candidate)
+
+
+def midpoint(candidate: Tensor, parent: Tensor, step: Step) -> Tensor:
+    """Go halfway from the parent to the bound."""
+    clipped = step.clip(candidate)
+    return torch.where(clipped == candidate, candidate, (parent + clipped) / 2)
+
+
+REPAIRS = {"clip": clip, "redraw": redraw, "reflect": reflect, "midpoint": midpoint}

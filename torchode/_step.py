@@ -1,0 +1,47 @@
+"""What a method may know during a step."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchode._random import Stream
+
+
+class Box(NamedTuple):
+    """Each is (trials, 1, D). The limits equal the box unless the problem is unbounded."""
+
+    lower: Tensor
+    upper: Tensor
+    lower_limit: Tensor
+    upper_limit: Tensor
+
+
+class Step:
+    """The surroundings of one step: random numbers, the box and the budget."""
+
+    def __init__(self, random: Stream, box: Box, nfev: Tensor, budget: Tensor, tol: Tensor) -> None:
+        self.random = random
+        self.lower = box.lower  # (trials, 1, D)
+        self.upper = box.upper
+        self.nfev = nfev  # (trials,): evaluations before this step
+        self.budget = budget  # (trials,): evaluations that the search may use
+        self.tol = tol  # (trials,): 0 where a trial must not stop by converging
+        self._box = box
+
+    @property
+    def progress(self) -> Tensor:
+        """The share of the budget used before this step: (trials, 1, 1)."""
+        return (self.nfev.to(self.lower.dtype) / self.budget).view(-1, 1, 1)
+
+    def clip(self, x: Tensor) -> Tensor:
+        """The nearest points that may be evaluated: (trials, points, D)."""
+        return x.clamp(self._box.lower_limit, self._box.upper_limit)
+
+
+class Clock(NamedTuple):
+    """How far a batch has come, in plain numbers: its trials all share them."""
+
+    nit: int  # Steps after the first population.
+    nfev: int
+    budget: int
+    pop_size: int  # The size of the first population.
