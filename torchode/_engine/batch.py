@@ -1,0 +1,184 @@
+"""Trials that advance together. A batch never changes: each step returns a new one."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchode._engine import lockstep, stopping
+from torchode._engine.lockstep import Fixed, Record
+from torchode._engine.plan import Plan
+from torchode._engine.space import make_box, round_down, round_integers
+from torchode._methods.base import State
+from torchode._methods.settings import bind, for_trials
+from torchode._random import Lookahead, Stream, trial_keys
+from torchode._result import Status
+from torchode._step import Clock, Step
+from torchode._tree import join_trials, map_tensors, take_trials
+
+
+class Trials(NamedTuple):
+    """Who is in a batch. All of it follows from the plan and the rows."""
+
+    rows: Tensor  # (trials,): places in the result
+    fixed: Fixed
+    data: Any
+    x0: Tensor | None
+
+
+class Progress(NamedTuple):
+    """What the trials have found: all that a checkpoint needs of them."""
+
+    record: Record
+    state: State
+    watch: stopping.Watch
+
+
+class Offer(NamedTuple):
+    """Points that wait for their values."""
+
+    points: Tensor  # (trials, Np, D), with integer coordinates not yet rounded
+    state: State
+
+
+class Compiled(NamedTuple):
+    """The compiled forms of `lockstep.ask` and `lockstep.tell`."""
+
+    ask: Callable[..., tuple[Tensor, State]]
+    tell: Callable[..., tuple[Record, State]]
+
+
+def gather_trials(plan: Plan, rows: range) -> Trials:
+    """Put a slice of the plan's trials on the device."""
+    part, count = slice(rows.start, rows.stop), len(rows)
+    places = torch.arange(rows.start, rows.stop)
+    target = torch.full((count,), torch.nan) if plan.target is None else plan.target[part]
+    fixed = Fixed(
+        method=bind(for_trials(plan.method, rows), count, plan.dtype),
+        box=make_box(plan.bounds[part], plan.integer, plan.bounded, plan.dtype),
+        key=trial_keys(plan.seed, plan.first_trial + places),
+        target=round_down(target, plan.dtype),
+        budget=torch.full((count,), plan.budget),
+        tol=torch.full((count,), plan.tol, dtype=plan.dtype),
+    )
+    data, x0 = map_tensors(lambda tensor: tensor[part], (plan.data, plan.x0))
+
+    def move(tensor: Tensor) -> Tensor:
+        return tensor.to(plan.device, plan.dtype if tensor.is_floating_point() else None)
+
+    return map_tensors(move, Trials(places, fixed, data, x0))
+
+
+class Batch(NamedTuple):
+    """Some trials at the same step, with their state."""
+
+    trials: Trials
+    integer: Tensor | None  # (D,)
+    clock: Clock
+    random: Lookahead
+    may_converge: bool
+    progress: Any = None  # A Progress, once the first population has its values.
+
+    @classmethod
+    def of(cls, plan: Plan, trials: Trials) -> "Batch":
+        """A batch that has evaluated nothing yet."""
+        integer = None if plan.integer is None else plan.integer.to(plan.device)
+        clock = Clock(-1, 0, plan.budget, plan.pop_size)
+        return cls(trials, integer, clock, Lookahead(trials.fixed.key, plan.dtype), plan.tol > 0)
+
+    @property
+    def trial_count(self) -> int:
+        return self.trials.rows.shape[0]
+
+    @property
+    def pop_size(self) -> int:
+        """The number of points that each trial offers in the next step."""
+        return self.clock.pop_size if self.progress is None else self.progress.state.x.shape[1]
+
+    def stream(self) -> Stream:
+        """The random numbers of the next step."""
+        return self.random.at(self.clock.nit + 1, self.pop_size)
+
+    def step(self) -> Step:
+        """The surroundings of the next step."""
+        fixed = self.trials.fixed
+        nfev = fixed.budget * 0 if self.progress is None else self.progress.record.nfev
+        return lockstep.make_step(fixed, nfev, self.stream())
+
+    def rounded(self, points: Tensor) -> Tensor:
+        return round_integers(points, self.trials.fixed.box, self.integer)
+
+    def ask(self, compiled: Compiled | None = None) -> Offer:
+        if self.progress is None:
+            return Offer(
+                lockstep.first_population(self.step(), self.pop_size, self.trials.x0), None
+            )
+        arguments = self.trials.fixed, self.progress.record, self.progress.state
+        offer = Offer(
+            *(compiled.ask(*arguments) if compiled else lockstep.ask(*arguments, self.stream()))
+        )
+        if offer.points.shape != self.progress.state.x.shape:
+            raise ValueError(
+                f"the method's ask gave points of shape {tuple(offer.points.shape)}; they must be "
+                f"shaped like its population, {tuple(self.progress.state.x.shape)}"
+            )
+        return offer
+
+    def tell(
+        self,
+        offer: Offer,
+        values: Tensor,
+        violation: Tensor | None,
+        compiled: Compiled | None = None,
+    ) -> "Batch":
+        fixed, old = self.trials.fixed, self.clock
+        if self.progress is None:
+            record, state = lockstep.start(fixed, offer.points, values, violation, self.step())
+            watch = stopping.start_watch(lockstep.cost_of(values, violation))
+        else:
+            arguments = fixed, self.progress.record, offer.state, offer.points, values, violation
+            record, state = (
+                compiled.tell(*arguments) if compiled else lockstep.tell(*arguments, self.stream())
+            )
+            watch = self.progress.watch
+        clock = Clock(old.nit + 1, old.nfev + values.shape[1], old.budget, old.pop_size)
+        step = lockstep.make_step(fixed, record.nfev, self.random.at(clock.nit, values.shape[1]))
+        progress = Progress(record, fixed.method._between_steps(state, step, clock), watch)
+        batch = Batch(self.trials, self.integer, clock, self.random, self.may_converge, progress)
+        if batch.exhausted or (clock.nit and clock.nit % stopping.CHECK_EVERY == 0):
+            return batch._checked(step)
+        return batch
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether another step would exceed the budget."""
+        return self.clock.nfev + self.pop_size > self.clock.budget
+
+    def _checked(self, step: Step) -> "Batch":
+        """Mark the trials that have converged, failed or used up their budget."""
+        record, state, watch = self.progress
+        verdict = torch.full_like(record.status, Status.MAX_EVALS if self.exhausted else 0)
+        found_nothing = record.cost == torch.inf
+        if self.may_converge:
+            converged = self.trials.fixed.method._converged(state, step)
+            if converged is None:
+                converged, watch = stopping.collapsed(
+                    self.rounded(state.x), state.cost, watch, step
+                )
+            verdict = verdict.masked_fill(converged & ~found_nothing, Status.CONVERGED)
+        if self.exhausted or stopping.may_give_up(self.clock):
+            verdict = verdict.masked_fill(found_nothing, Status.FAILED)
+        status = torch.where(record.status == Status.RUNNING, verdict, record.status)
+        return self._replace(progress=Progress(record._replace(status=status), state, watch))
+
+    def take(self, rows: Tensor) -> "Batch":
+        """Only the given rows of this batch."""
+        trials, progress = take_trials((self.trials, self.progress), rows)
+        return self._replace(trials=trials, progress=progress, random=self.random.take(rows))
+
+    def join(self, other: "Batch") -> "Batch":
+        """This batch and another at the same step, as one."""
+        trials, progress = join_trials([(one.trials, one.progress) for one in (self, other)])
+        random = Lookahead(trials.fixed.key, trials.fixed.target.dtype)
+        return self._replace(trials=trials, progress=progress, random=random)

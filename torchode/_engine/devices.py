@@ -1,0 +1,83 @@
+"""Choosing the device and the float type, and asking how much memory there is."""
+
+import contextlib
+import functools
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def resolve_device(device: Any) -> torch.device:
+    """The device that the caller means. None is the CPU, and "auto" a GPU if there is one."""
+    available = {"cuda": torch.cuda.is_available, "mps": torch.backends.mps.is_available}
+    if isinstance(device, str):
+        device = device.strip().lower()
+    if device == "auto":
+        device = next((kind for kind, is_there in available.items() if is_there()), "cpu")
+    try:
+        chosen = torch.device("cpu" if device is None else device)
+        if chosen.type not in available or available[chosen.type]():
+            return torch.empty(0, device=chosen).device
+    except (RuntimeError, TypeError, AssertionError, ImportError):
+        pass
+    raise ValueError(
+        f'the device {str(device)!r} is not available; use device="auto" to take a GPU only '
+        'where there is one, or device="cpu"'
+    )
+
+
+def resolve_dtype(dtype: Any, device: torch.device, given: list[Tensor]) -> torch.dtype:
+    """The float type asked for, else the widest of the `given` tensors, else the device's best."""
+    on_apple = device.type == "mps"
+    if dtype is None:
+        seen = {tensor.dtype for tensor in given if tensor.is_floating_point()}
+        narrow = on_apple or (seen and torch.float64 not in seen)
+        return torch.float32 if narrow else torch.float64
+    if not isinstance(dtype, torch.dtype):
+        with contextlib.suppress(TypeError):
+            dtype = getattr(torch, np.dtype(dtype).name, dtype)
+    if dtype not in (torch.float32, torch.float64):
+        raise ValueError(f"dtype is {dtype}; use dtype=torch.float64 or dtype=torch.float32")
+    if on_apple and dtype == torch.float64:
+        raise ValueError('Apple\'s GPU has no float64; use dtype=torch.float32 or device="cpu"')
+    return dtype
+
+
+def memory_limit(device: torch.device) -> float:
+    """The most bytes that this process could hold on `device`, as far as that is known."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    limits = [float("inf")]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with contextlib.suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    with contextlib.suppress(ImportError):
+        import resource
+
+        for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
+            if (cap := resource.getrlimit(kind)[0]) > 0:
+                limits.append(cap)
+    return min(limits)
+
+
+def require_memory(needed: float, device: torch.device, what: str, fix: str) -> None:
+    """Refuse at once what could only end in swapping or a kill."""
+    if needed > 2**26 and needed > (limit := memory_limit(device)):
+        raise MemoryError(
+            f"{what} needs about {needed / 1e9:,.1f} GB of memory, and {device} offers "
+            f"{limit / 1e9:,.1f} GB; {fix}"
+        )
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    """Stop glibc from returning each step's temporaries to the system and faulting them back in.
+
+    It raises its thresholds to fit the largest block, up to 32 MB, that it has seen freed.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")

@@ -1,0 +1,91 @@
+"""The results of all trials, whether they are running, finished or yet to start."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchode._engine.batch import Batch
+from torchode._engine.plan import Plan
+from torchode._result import History, Result, Status
+from torchode._tree import map_tensors
+
+HISTORY_RECORDS = 500
+
+
+class Entries(NamedTuple):
+    """The fields of `Result` that are kept, each with one row a trial."""
+
+    x: Tensor
+    fun: Tensor
+    violation: Tensor
+    nfev: Tensor
+    nit: Tensor
+    status: Tensor
+
+
+def _feasible_best(fun: Tensor, violation: Tensor) -> Tensor:
+    return fun.masked_fill(violation > 0, torch.inf)
+
+
+class Ledger:
+    """Writing to it twice does no harm, so an interrupted step may simply be repeated."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan, device = plan, plan.device
+        unknown = torch.full((plan.trials,), torch.inf, dtype=plan.dtype, device=device)
+        zero = torch.zeros(plan.trials, dtype=torch.int64, device=device)
+        x = unknown.new_full((plan.trials, plan.dim), torch.nan)
+        violation = torch.zeros_like(unknown)
+        self.entries = Entries(x, unknown, violation, zero, zero.clone(), zero.clone())
+        self.history: dict[int, Tensor] = {}  # Evaluations -> each trial's best value then.
+
+    def write(self, batch: Batch) -> None:
+        """Bring the entries of a batch's trials up to date."""
+        record = batch.progress.record
+        x = batch.rounded(record.x.unsqueeze(1)).squeeze(1)
+        new = Entries(x, *_value_and_violation(batch), record.nfev, record.nit, record.status)
+        for column, values in zip(self.entries, new, strict=True):
+            column.index_copy_(0, batch.trials.rows, values)
+
+    def note_history(self, batch: Batch, nfev_before: int) -> None:
+        """Keep the step just made if it passes one of the marks, which are spaced by ratio."""
+        nfev = batch.clock.nfev
+        if nfev_before and self._mark(nfev) == self._mark(nfev_before):
+            return
+        if nfev not in self.history:
+            self.history[nfev] = torch.full_like(self.entries.fun, torch.inf)
+        best = _feasible_best(*_value_and_violation(batch))
+        self.history[nfev].index_copy_(0, batch.trials.rows, best)
+
+    def _mark(self, nfev: int) -> int:
+        first, last = self._plan.pop_size, self._plan.budget
+        return int((HISTORY_RECORDS - 2) * math.log(nfev / first) / math.log(last / first))
+
+    def result(self) -> Result:
+        """A copy of the entries as they stand."""
+        entries, plan = map_tensors(torch.clone, self.entries), self._plan
+        wanted = Status.CONVERGED if plan.target is None else Status.TARGET
+        return Result(
+            **entries._asdict(),
+            success=(entries.status == wanted) & (entries.violation == 0),
+            seed=plan.seed,
+            first_trial=plan.first_trial,
+            history=self._history(entries) if plan.history else None,
+        )
+
+    def _history(self, entries: Entries) -> History:
+        marks = sorted(self.history)
+        last_nfev = entries.nfev.unsqueeze(1)
+        last = _feasible_best(entries.fun, entries.violation)
+        nfev = last_nfev.new_tensor([*marks, self._plan.max_evals]).minimum(last_nfev)
+        fun = torch.stack([*(self.history[mark] for mark in marks), last], dim=1)
+        return History(nfev, torch.where(nfev < last_nfev, fun, last.unsqueeze(1)))
+
+
+def _value_and_violation(batch: Batch) -> tuple[Tensor, Tensor]:
+    record = batch.progress.record
+    if record.outcome is None:
+        return record.cost, torch.zeros_like(record.cost)
+    return record.outcome[:, 0], record.outcome[:, 1]

@@ -1,0 +1,128 @@
+"""One step of a batch, as pure functions of tensors. These are what gets compiled."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchode._methods.base import Method, State
+from torchode._operators.population import between, take
+from torchode._random import Stream
+from torchode._result import Status
+from torchode._step import Box, Step
+
+
+class Fixed(NamedTuple):
+    """What stays the same for a trial throughout."""
+
+    method: Method  # With its per-trial settings as tensors.
+    box: Box
+    key: Tensor  # (trials, 4): of the random stream
+    target: Tensor  # (trials,): NaN, which nothing reaches, if there is none
+    budget: Tensor  # (trials,)
+    tol: Tensor  # (trials,)
+
+
+class Record(NamedTuple):
+    """Each trial's best point and counts. A trial's row is frozen once it has stopped."""
+
+    x: Tensor  # (trials, D)
+    cost: Tensor  # (trials,)
+    outcome: Tensor | None  # (trials, 2): the value and the violation, if there are constraints
+    nfev: Tensor
+    nit: Tensor
+    status: Tensor
+
+
+def make_step(fixed: Fixed, nfev: Tensor, random: Stream) -> Step:
+    return Step(random, fixed.box, nfev, fixed.budget, fixed.tol)
+
+
+def _next_step(fixed: Fixed, record: Record, state: State, random: Stream | None) -> Step:
+    if random is None:  # Compiled, the numbers are drawn where they are used.
+        random = Stream(fixed.key, record.nit + 1, state.x.shape[1], state.x.dtype)
+    return make_step(fixed, record.nfev, random)
+
+
+def first_population(step: Step, size: int, x0: Tensor | None) -> Tensor:
+    """Uniform points (trials, Np, D), the first of which is x0 (trials, D) if there is one."""
+    x = between(step.lower, step.upper, step.random.uniform("start", size, step.lower.shape[-1]))
+    if x0 is not None:
+        x[:, 0] = x0
+    return step.clip(x)
+
+
+def start(
+    fixed: Fixed, x: Tensor, values: Tensor, violation: Tensor | None, step: Step
+) -> tuple[Record, State]:
+    """Take in the first population's values (trials, Np)."""
+    worst, zero = torch.full_like(fixed.target, torch.inf), torch.zeros_like(fixed.budget)
+    outcome = None if violation is None else torch.stack([worst, worst], dim=-1)
+    blank = Record(x[:, 0], worst, outcome, nfev=zero, nit=zero - 1, status=zero)
+    cost = cost_of(values, violation)
+    return _note(blank, fixed.target, x, cost, values, violation), fixed.method.start(x, cost, step)
+
+
+def ask(
+    fixed: Fixed, record: Record, state: State, random: Stream | None = None
+) -> tuple[Tensor, State]:
+    """The next points (trials, Np, D), all inside the box."""
+    step = _next_step(fixed, record, state, random)
+    points, state = fixed.method.ask(state, step)
+    return step.clip(points), state
+
+
+def tell(
+    fixed: Fixed,
+    record: Record,
+    state: State,
+    points: Tensor,
+    values: Tensor,
+    violation: Tensor | None,
+    random: Stream | None = None,
+) -> tuple[Record, State]:
+    """Take in the values (trials, Np) of the points."""
+    cost = cost_of(values, violation)
+    state = fixed.method.tell(state, points, cost, _next_step(fixed, record, state, random))
+    return _note(record, fixed.target, points, cost, values, violation), state
+
+
+def cost_of(values: Tensor, violation: Tensor | None) -> Tensor:
+    """One number that ranks points: feasible by value, infeasible by violation, then NaN.
+
+    Feasible values keep every bit up to 1e149 (1e17 in float32) and tie beyond. The range above
+    holds the fourth root of the violation, which fits there whatever its size.
+    """
+    cost = values.nan_to_num(torch.inf, torch.inf, -torch.inf)
+    if violation is None:
+        return cost
+    ceiling, scale = (2.0**497, 2.0**767) if values.dtype == torch.float64 else (2.0**57, 2.0**95)
+    ranked = torch.where(violation > 0, violation.sqrt().sqrt() * scale, cost.clamp(max=ceiling))
+    return torch.where(cost == torch.inf, cost, ranked)
+
+
+def _note(
+    record: Record,
+    target: Tensor,
+    points: Tensor,
+    cost: Tensor,
+    values: Tensor,
+    violation: Tensor | None,
+) -> Record:
+    running = record.status == int(Status.RUNNING)
+    least, index = cost.min(1)
+    improved = (least < record.cost) & running
+    improved_row = improved.unsqueeze(1)
+    best = torch.where(improved, least, record.cost)
+    outcome = record.outcome
+    if outcome is not None and violation is not None:
+        found = take(torch.stack([values, violation], dim=-1), index)
+        outcome = torch.where(improved_row, found, outcome)
+    return Record(
+        x=torch.where(improved_row, take(points, index), record.x),
+        cost=best,
+        outcome=outcome,
+        nfev=record.nfev + running * points.shape[1],
+        nit=record.nit + running,
+        status=record.status.masked_fill(best <= target, int(Status.TARGET)),
+    )

@@ -1,0 +1,125 @@
+"""Running a search to its end: rounds of steps, the time limit, the callback and saving."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+from torchode._engine.batch import Batch
+from torchode._engine.checkpoint import CheckpointFile
+from torchode._engine.evaluator import Evaluator
+from torchode._engine.progress import ProgressBar
+from torchode._engine.search import ROUND, Search
+from torchode._result import Result, Status
+
+
+class Loop:
+    """Drives a `Search` with an objective."""
+
+    def __init__(
+        self,
+        search: Search,
+        evaluator: Evaluator,
+        max_time: float,
+        callback: Callable[[Result], Any] | None,
+        checkpoint: CheckpointFile | None,
+        progress: bool | None,
+    ) -> None:
+        self._search, self._evaluator = search, evaluator
+        self._callback, self._checkpoint = callback, checkpoint
+        self._deadline = time.monotonic() + max_time
+        self._bar = ProgressBar(search, progress)
+        # Whoever may stop the run should find all trials equally far along.
+        self._round = ROUND if callback is None and max_time == math.inf else 1
+
+    def run(self) -> Result:
+        try:
+            stopped_by = self._search_until_stopped()
+            if stopped_by == Status.RUNNING and self._search.plan.polish:
+                self._polish()
+        except BaseException as error:
+            self._salvage(error)
+            raise
+        finally:
+            self._bar.close()
+        result = self._search.result(stopped_by)
+        if self._checkpoint is not None:
+            try:
+                self._checkpoint.save()
+            except OSError as error:
+                attach_result(error, result)
+                raise
+        return result
+
+    def _search_until_stopped(self) -> Status:
+        search = self._search
+        while True:
+            if search.running and search.running[0].clock.nit > 0:
+                self._make_round()
+            elif not self._start_wave():
+                if not search.running:
+                    return Status.RUNNING
+                self._make_round()
+            if self._callback is not None and self._callback(search.result()):
+                return Status.STOPPED
+            if time.monotonic() >= self._deadline:
+                return Status.MAX_TIME
+
+    def _start_wave(self) -> bool:
+        """Evaluate the first population of as many waiting trials as there is room for."""
+        started = False
+        while (batch := self._search.next_batch()) is not None:
+            self._step(len(self._search.batches), batch)
+            started = True
+        return started
+
+    def _make_round(self) -> None:
+        search = self._search
+        search.regroup()
+        self._evaluator.compile(search.compiled is not None)
+        behind = min(batch.clock.nit for batch in search.running)
+        goal = behind - behind % self._round + self._round
+        for place, batch in enumerate(search.batches):
+            while batch is not None and batch.clock.nit < goal:
+                batch = self._step(place, batch)
+            if time.monotonic() >= self._deadline:
+                return
+
+    def _step(self, place: int, batch: Batch) -> Batch | None:
+        offer = batch.ask(self._search.compiled)
+        left = self._search.tell(place, batch, offer, *self._evaluator(batch, offer.points))
+        self._tend()
+        return left
+
+    def _tend(self) -> None:
+        self._bar.update()
+        if self._checkpoint is not None:
+            self._checkpoint.save_if_due()
+
+    def _polish(self) -> None:
+        from torchode._engine.polish import polish_next_trials
+
+        self._evaluator.compile(False)
+        while self._search.polished < self._search.plan.trials:
+            if time.monotonic() >= self._deadline:
+                return
+            polish_next_trials(self._search, self._evaluator)
+            self._tend()
+
+    def _salvage(self, error: BaseException) -> None:
+        """Save, and hand over the results so far, without hiding what went wrong."""
+        if not self._search.evaluations().any():
+            return
+        attach_result(error, self._search.result(Status.STOPPED))
+        if self._checkpoint is not None:
+            try:
+                self._checkpoint.save()
+                error.add_note(f"The same call will resume from {self._checkpoint.path}.")
+            except OSError as failure:
+                error.add_note(str(failure))
+
+
+def attach_result(error: BaseException, result: Result) -> None:
+    """Let the results so far travel with an exception."""
+    vars(error)["partial_result"] = result
+    error.add_note("The results so far are in this exception's partial_result.")

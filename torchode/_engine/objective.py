@@ -1,0 +1,198 @@
+"""Calling the user's objective and constraints, and checking what they return."""
+
+import contextlib
+import functools
+import inspect
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchode._problem import Problem
+from torchode._tree import map_tensors, named_tensors
+
+_ONE_POINT = "for a function of one point, (D,) -> scalar, pass vectorized=False"
+_USE_DATA = (
+    "if it uses a tensor with one row for each trial, pass that tensor as data=, because x holds "
+    "only the trials that are running"
+)
+_NO_GRADIENT = (
+    "polish=True needs gradients, but the objective's values carry none with respect to x; "
+    "write it in differentiable torch operations, or leave out polish"
+)
+
+
+class ObjectiveError(ValueError, RuntimeError):
+    """A misfit between a user's function and the search. It may stand in for torch's error."""
+
+
+def as_tensor(returned: Any, like: Tensor, who: str) -> Tensor:
+    """What a user's function gave, in the float type and on the device of `like`."""
+    if isinstance(returned, tuple | list) and returned and isinstance(returned[0], Tensor):
+        returned = torch.stack([as_tensor(item, like, who) for item in returned])
+    if not isinstance(returned, Tensor):
+        array = np.array(returned)
+        if array.dtype.kind not in "biufc":
+            raise TypeError(f"{who} gave {returned!r:.60}; it must give numbers")
+        returned = torch.from_numpy(array)
+    if returned.dtype == like.dtype and returned.device == like.device:
+        return returned
+    if returned.is_complex():
+        raise TypeError(f"{who} gave complex numbers; give real ones, such as their abs()")
+    return returned.to(like.device, like.dtype)
+
+
+def total_violation(excess: Tensor) -> Tensor:
+    """(trials, points, m) -> (trials, points). A constraint that is NaN counts as not met."""
+    return excess.clamp(min=0).contiguous().sum(-1).nan_to_num(torch.inf, torch.inf)
+
+
+def read_constraint_values(returned: Any, x: Tensor, who: str) -> Tensor:
+    """(trials, points, m), also from a sequence of m tensors, or from (trials, points) alone."""
+    excess = as_tensor(returned, x, who)
+    parts = returned if isinstance(returned, tuple | list) else ()
+    if parts and getattr(parts[0], "shape", None) == x.shape[:2]:
+        excess = excess.movedim(0, -1)
+    return excess.unsqueeze(-1) if excess.shape == x.shape[:2] else excess
+
+
+class UserFunction:
+    """An objective, or constraints, as a function of points (trials, n, D) and the trials' data."""
+
+    def __init__(
+        self, function: Any, *, is_constraints: bool, vectorized: bool, trials: int
+    ) -> None:
+        self._who = "the constraints function" if is_constraints else "the objective"
+        if not callable(function):
+            raise TypeError(f"{self._who} must be callable, but it is {function!r:.60}")
+        self.function, self.vectorized = function, vectorized
+        self.compiled: Callable[..., Any] | None = None
+        self._is_constraints, self._trials = is_constraints, trials
+        self._probe_rows = vectorized and trials > 1
+
+    def __call__(self, x: Tensor, data: Any = None, noise: Tensor | None = None) -> Tensor:
+        """Values (trials, n), or for constraints (trials, n, m)."""
+        if self._probe_rows:
+            self._probe_rows = False
+            if len(x) > 1 and (len(x) in x.shape[1:] or _holds_rows(self.function, self._trials)):
+                # Trials leave the batch as they finish. A function that cannot take that, or that
+                # has mistaken the axes, fails on this split at once, and not hours later.
+                return torch.cat([self(*_rows((x, data, noise), part)) for part in _SPLIT])
+        try:
+            returned = self._call(x, data, noise)
+        except (RuntimeError, TypeError, ValueError, IndexError) as error:
+            self._explain(error, x)
+            raise
+        if not self._is_constraints:
+            values = as_tensor(returned, x, self._who)
+            shape = values.shape
+        else:
+            values = read_constraint_values(returned, x, self._who)
+            shape = values.shape[:-1]
+        if shape != x.shape[:2]:
+            wanted = f"({x.shape[0]}, {x.shape[1]}{', m' * self._is_constraints})"
+            advice = f"reduce over the last axis alone, as in x.sum(-1); {_ONE_POINT}"
+            if values.ndim >= 2 and len(values) == self._trials != len(x):
+                advice = f"{_USE_DATA}; {_ONE_POINT}"
+            raise ObjectiveError(
+                f"{self._who} returned shape {tuple(values.shape)} for x of shape "
+                f"{tuple(x.shape)}, and it must return {wanted}: {advice}"
+            )
+        return values
+
+    def _call(self, x: Tensor, data: Any, noise: Tensor | None) -> Any:
+        if not self.vectorized:
+            return torch.stack(
+                [self._each_point(*_rows((x, data, noise), i)) for i in range(len(x))]
+            )
+        return (self.compiled or call)(self.function, x, data, noise)
+
+    def _each_point(self, x: Tensor, data: Any, noise: Tensor | None) -> Tensor:
+        """One trial's points (n, D), one at a time."""
+        found = []
+        for place, point in enumerate(x):
+            returned = call(self.function, point, data, None if noise is None else noise[place])
+            value = as_tensor(returned, x, self._who)
+            if not self._is_constraints and value.numel() != 1:
+                raise ObjectiveError(
+                    f"the objective returned shape {tuple(value.shape)} for one point; with "
+                    "vectorized=False it must return a scalar"
+                )
+            found.append(value.reshape(-1 if self._is_constraints else ()))
+        return torch.stack(found)
+
+    def _explain(self, error: Exception, x: Tensor) -> None:
+        """Raise a clearer error where the cause is one of the usual ones."""
+        text = str(error)
+        if x.requires_grad and re.search(r"requires grad|doesn't require grad", text):
+            advice = _NO_GRADIENT
+        elif re.search(r"(?i)(dtype|scalar type|input type).*(double.*float|float.*double)", text):
+            other = torch.float32 if x.dtype == torch.float64 else torch.float64
+            advice = f"the points are {x.dtype}; if its own tensors are not, pass dtype={other}"
+        elif (
+            len(x) != self._trials
+            and re.search(r"size|shape|broadcast", text)
+            and re.search(rf"\b{self._trials}\b", text)
+        ):
+            advice = _USE_DATA
+        else:
+            if self.vectorized and re.search(
+                r"(?i)scalar|unpack|ambiguous|out of bounds|one element|size of tensor", text
+            ):
+                error.add_note(f"x has shape (trials, points, D) = {tuple(x.shape)}; {_ONE_POINT}")
+            return
+        raise ObjectiveError(f"{self._who} failed ({text}): {advice}") from error
+
+
+_SPLIT = slice(0, 1), slice(1, None)
+
+
+def _rows(tree: Any, rows: slice | int) -> Any:
+    return map_tensors(lambda tensor: tensor[rows], tree)
+
+
+def call(function: Callable[..., Any], x: Tensor, data: Any, noise: Tensor | None) -> Any:
+    """Call a user's function on a copy of x, which it is free to change."""
+    arguments = (x.clone(),) if data is None else (x.clone(), data)
+    return function(*arguments) if noise is None else function(*arguments, noise=noise)
+
+
+def _holds_rows(function: Any, trials: int, depth: int = 3) -> bool:
+    """Whether a function can be seen to hold an array with one row for each trial."""
+    if isinstance(function, Tensor | np.ndarray):
+        return function.shape[:1] == (trials,)
+    held: list[Any] = []
+    if isinstance(function, functools.partial):
+        held = [function.func, *function.args, *function.keywords.values()]
+    elif inspect.ismethod(function):
+        held = [function.__self__]
+    elif inspect.isfunction(function):
+        with contextlib.suppress(ValueError):  # A closure's cell may still be empty.
+            seen = inspect.getclosurevars(function)
+            held = [
+                *seen.nonlocals.values(),
+                *seen.globals.values(),
+                *(function.__defaults__ or ()),
+            ]
+    elif isinstance(function, dict | tuple):
+        held = list(named_tensors(function).values())
+    elif not isinstance(function, Problem) and not inspect.ismodule(function):
+        held = list(getattr(function, "__dict__", {}).values())
+    return depth > 0 and any(_holds_rows(item, trials, depth - 1) for item in held)
+
+
+def evaluate_with_gradient_check(
+    objective: UserFunction, x: Tensor, data: Any, noise: Tensor | None
+) -> Tensor:
+    """The objective's values, and an error if a polish could not differentiate them."""
+    with torch.enable_grad():
+        x = x.detach().requires_grad_()
+        values = objective(x, data, noise)
+        try:
+            torch.autograd.grad(values.sum(), x)
+        except RuntimeError as error:
+            raise ObjectiveError(_NO_GRADIENT) from error
+    return values.detach()

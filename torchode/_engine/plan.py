@@ -1,0 +1,185 @@
+"""A search's arguments, checked as a whole before anything is evaluated."""
+
+import secrets
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchode._bounds import read_bounds
+from torchode._engine import arguments
+from torchode._engine.devices import resolve_device, resolve_dtype
+from torchode._engine.space import check_bounds_fit
+from torchode._methods import get_method
+from torchode._methods.base import Method
+from torchode._methods.settings import sweep_lengths
+from torchode._problem import Problem
+from torchode._tree import named_tensors
+
+DEFAULT_TOL = 1e-6
+_MOST_TRIALS = 2**32  # A trial's number is one word of its random key.
+_MOST_EVALS = 2**62
+_MOST_INDIVIDUALS = 2**30
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Everything that decides a search. Tensors other than `data` are on the CPU."""
+
+    bounds: Tensor  # (trials, D, 2), float64
+    problem: Problem | None
+    method: Method
+    trials: int
+    first_trial: int
+    pop_size: int
+    max_evals: int
+    budget: int  # What the search may use of max_evals; the rest is kept for the polish.
+    polish: bool
+    target: Tensor | None  # (trials,), float64
+    tol: float
+    seed: int
+    seed_was_given: bool
+    data: Any
+    x0: Tensor | None  # (trials, D), float64
+    integer: Tensor | None  # (D,)
+    device: torch.device
+    dtype: torch.dtype
+    compile: bool | str
+    history: bool
+
+    @property
+    def dim(self) -> int:
+        return self.bounds.shape[1]
+
+    @property
+    def bounded(self) -> bool:
+        return self.problem is None or self.problem.bounded
+
+
+def make_plan(
+    problem: Problem | None,
+    bounds: Any,
+    *,
+    method: str | Method,
+    trials: Any,
+    first_trial: Any,
+    pop_size: Any,
+    max_evals: Any,
+    target: Any,
+    tol: Any,
+    seed: Any,
+    data: Any,
+    x0: Any,
+    integrality: Any,
+    device: Any,
+    dtype: Any,
+    compile: Any,
+    history: bool,
+    polish: bool = False,
+) -> Plan:
+    """Check the arguments that `minimize` and `Optimizer` share, and fill in the defaults."""
+    given = [item for item in (bounds, x0) if isinstance(item, Tensor)]
+    box = read_bounds(problem.bounds if bounds is None and problem is not None else bounds)
+    dim = box.shape[-2]
+    if problem is not None and dim != problem.dim:
+        raise ValueError(f"bounds have {dim} coordinates, but {problem.name} has {problem.dim}")
+    method = get_method(method)
+    data = arguments.read_data(data)
+    target = arguments.read_target(target)
+    x0 = arguments.read_x0(x0, dim)
+    integer = arguments.read_integrality(integrality, dim)
+
+    data_tensors = list(named_tensors(data).values())
+    given += data_tensors
+    if device is None:
+        device = next((item.device for item in given if item.device.type != "cpu"), None)
+    device = resolve_device(device)
+    dtype = resolve_dtype(dtype, device, given)
+    check_bounds_fit(box, integer, dtype)
+
+    lengths = {"data": len(data_tensors[0])} if data_tensors else {}
+    for name, tensor, axes in (("bounds", box, 3), ("x0", x0, 2), ("target", target, 1)):
+        if tensor is not None and tensor.ndim == axes:
+            lengths[name] = len(tensor)
+    trials = _count_trials(trials, lengths | sweep_lengths(method))
+    if x0 is not None:
+        arguments.check_x0_inside(x0, box, problem is None or problem.bounded)
+    if target is not None:
+        _warn_if_too_fine(target, problem, dtype)
+
+    max_evals = 10_000 * dim if max_evals is None else max_evals
+    max_evals = arguments.read_count(max_evals, "max_evals", 1, _MOST_EVALS)
+    pop_size = _population_size(pop_size, method, dim, max_evals)
+    kept_for_polish = min(max_evals // 10, 500 + 50 * dim) if polish else 0
+    if tol is None:
+        # Only the budget is sure not to cut short a trial that would reach its target.
+        tol = DEFAULT_TOL if target is None else 0
+    if not (isinstance(compile, bool) or compile == "auto"):
+        raise ValueError(f'compile is {compile!r}; it must be True, False or "auto"')
+
+    return Plan(
+        bounds=box.expand(trials, dim, 2),
+        problem=problem,
+        method=method,
+        trials=trials,
+        first_trial=arguments.read_count(first_trial, "first_trial", 0, _MOST_TRIALS - trials),
+        pop_size=pop_size,
+        max_evals=max_evals,
+        budget=max(pop_size, max_evals - kept_for_polish),
+        polish=bool(polish),
+        target=None if target is None else target.expand(trials),
+        tol=arguments.read_number(tol, "tol"),
+        seed=secrets.randbits(53) if seed is None else arguments.read_count(seed, "seed", 0),
+        seed_was_given=seed is not None,
+        data=data,
+        x0=None if x0 is None else x0.expand(trials, dim),
+        integer=integer,
+        device=device,
+        dtype=dtype,
+        compile=compile,
+        history=bool(history),
+    )
+
+
+def _count_trials(trials: Any, lengths: dict[str, int]) -> int:
+    """`trials`, which every argument that is given for each trial must agree with."""
+    if trials is None:
+        trials = next(iter(lengths.values()), 1)
+    count = arguments.read_count(trials, "trials", 1, _MOST_TRIALS)
+    for name, length in lengths.items():
+        if length != count:
+            raise ValueError(
+                f"{name} is given for {length} trials, but there are {count}; "
+                "give one row for each trial, or change trials="
+            )
+    return count
+
+
+def _population_size(pop_size: Any, method: Method, dim: int, max_evals: int) -> int:
+    if pop_size is None:
+        pop_size = max(method.default_pop_size(dim, max_evals), method.min_pop_size)
+    size = arguments.read_count(pop_size, "pop_size", -_MOST_INDIVIDUALS, _MOST_INDIVIDUALS)
+    if size < method.min_pop_size:
+        raise ValueError(f"pop_size is {size}; this method needs at least {method.min_pop_size}")
+    if max_evals < size:
+        raise ValueError(
+            f"max_evals is {max_evals}; it must be at least {size}, which is one population "
+            "(or lower pop_size)"
+        )
+    return size
+
+
+def _warn_if_too_fine(target: Tensor, problem: Problem | None, dtype: torch.dtype) -> None:
+    if dtype != torch.float32:
+        return
+    # Where the minimum is unknown, a target such as 1 + 1e-10 shows the margin that is meant.
+    minimum = target.round(decimals=3) if problem is None or problem.fmin is None else problem.fmin
+    margin = (target - minimum).abs()
+    if ((margin > 0) & (margin < torch.finfo(dtype).eps * target.abs().clamp(min=1))).any():
+        warnings.warn(
+            "the target is finer than float32 can resolve, so it may never be reached; "
+            "loosen it or use dtype=torch.float64",
+            stacklevel=4,
+        )

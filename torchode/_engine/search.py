@@ -1,0 +1,152 @@
+"""All trials of a plan: which wait, which run in which batch, and which have finished."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchode._engine.batch import Batch, Compiled, Offer, gather_trials
+from torchode._engine.devices import keep_freed_memory, require_memory
+from torchode._engine.ledger import HISTORY_RECORDS, Ledger
+from torchode._engine.payoff import compiling_pays
+from torchode._engine.plan import Plan
+from torchode._result import Result, Status
+from torchode._tree import named_tensors
+
+ROUND = 32  # Steps between looks at the masks on a GPU, and between changes of batch on a CPU.
+_CPU_COORDINATES, _CPU_POINTS = 2**18, 2**14  # A batch of this size stays in the cache.
+_GPU_COORDINATES = 2**25
+_WAVE_BYTES = 2**30  # The state of the trials that run at one time.
+_WORKING_COPIES = 16  # A step's temporaries, in populations.
+
+
+@contextlib.contextmanager
+def engine_mode() -> Iterator[None]:
+    """Record no graph, yet leave a polish or an objective free to ask for gradients."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield
+
+
+class Search:
+    """The engine's state between steps. `minimize` and `Optimizer` both drive one of these.
+
+    Every change is one assignment, so Ctrl-C at any moment leaves a state that can be saved.
+    """
+
+    def __init__(self, plan: Plan, constrained: bool | None, *, ask_tell: bool = False) -> None:
+        """With `ask_tell`, all trials are one batch, which holds only those still running."""
+        self.plan, self.ask_tell = plan, ask_tell
+        self.constrained = constrained  # None until an ask/tell caller has shown which.
+        self._check_memory()
+        keep_freed_memory()
+        self.ledger = Ledger(plan)
+        self.batches: list[Batch | None] = []  # None is a batch whose trials have all finished.
+        self.compiling = plan.compile is True
+        self.polished = 0  # Trials.
+        self.compiled: Compiled | None = None
+        self._prompt = ask_tell or plan.device.type == "cpu"
+
+    def _check_memory(self) -> None:
+        plan = self.plan
+        together = min(self.capacity(plan.pop_size), plan.trials)
+        working = _WORKING_COPIES * together * plan.pop_size * (plan.dim + 2)
+        results = plan.trials * (2 * plan.dim + 16 + 5 * HISTORY_RECORDS * plan.history)
+        require_memory(
+            (working + results) * plan.dtype.itemsize,
+            plan.device,
+            f"a search with trials={plan.trials:,}, pop_size={plan.pop_size:,} and D={plan.dim:,}",
+            "lower pop_size, or run the trials in slices with first_trial=",
+        )
+
+    def capacity(self, pop_size: int) -> int:
+        """The most trials in one batch."""
+        if self.ask_tell:
+            return self.plan.trials
+        if self.plan.device.type != "cpu":
+            return max(1, _GPU_COORDINATES // (pop_size * self.plan.dim))
+        return max(1, min(_CPU_COORDINATES // self.plan.dim, _CPU_POINTS) // pop_size)
+
+    @property
+    def running(self) -> list[Batch]:
+        return [batch for batch in self.batches if batch is not None]
+
+    def next_batch(self) -> Batch | None:
+        """Trials that have not started, if there are some and there is room for them."""
+        running = self.running
+        started = self.ledger.entries.nfev > 0
+        for batch in running:
+            started[batch.trials.rows] = True
+        first = int(started.sum())
+        waiting = self.plan.trials - first
+        if not waiting:
+            return None
+        if running:
+            # Trials run in waves, so that all running batches are at the same step.
+            held = sum(tensor.nbytes for tensor in named_tensors(running[-1].progress).values())
+            if running[0].clock.nit > 0 or held * len(running) >= _WAVE_BYTES:
+                return None
+        even_share = math.ceil(waiting / math.ceil(waiting / self.capacity(self.plan.pop_size)))
+        return Batch.of(self.plan, gather_trials(self.plan, range(first, first + even_share)))
+
+    def tell(
+        self, place: int, batch: Batch, offer: Offer, values: Tensor, violation: Tensor | None
+    ) -> Batch | None:
+        """Complete a step of the batch at `place`, and return what is left of it."""
+        after = batch.tell(offer, values, violation, self.compiled)
+        if self.plan.history:
+            self.ledger.note_history(after, batch.clock.nfev)
+        left = self._without_finished(after)
+        self.batches[place : place + 1] = [left]
+        return left
+
+    def _without_finished(self, batch: Batch) -> Batch | None:
+        if not (self._prompt or batch.exhausted or batch.clock.nit % ROUND == 0):
+            return batch
+        status = batch.progress.record.status
+        finished = int(status.count_nonzero())
+        # On a GPU each new shape costs a new CUDA graph, so wait until half of the batch is idle.
+        if finished == 0 or not (self._prompt or 2 * finished >= batch.trial_count):
+            return batch
+        self.ledger.write(batch)
+        if finished == batch.trial_count:
+            return None
+        return batch.take((status == Status.RUNNING).nonzero().squeeze(1))
+
+    def regroup(self) -> None:
+        """Between rounds: join batches that have dwindled, and see whether compiling now pays."""
+        joined: list[Batch] = []
+        for batch in self.running:
+            last = joined[-1] if joined else None
+            if (
+                last is not None
+                and last.clock == batch.clock
+                and last.trial_count + batch.trial_count <= self.capacity(batch.pop_size)
+            ):
+                joined[-1] = last.join(batch)
+            else:
+                joined.append(batch)
+        self.batches = [*joined]
+        undecided = self.plan.compile == "auto" and not self.compiling
+        if undecided and joined and all(batch.clock.nit % ROUND == 0 for batch in joined):
+            self.compiling = compiling_pays(self.plan, joined, self.evaluations())
+        if self.compiling and self.compiled is None and joined:
+            from torchode._engine.compiler import compile_step
+
+            self.compiled = compile_step(self.plan)
+
+    def evaluations(self) -> Tensor:
+        """Each trial's count so far: (trials,)."""
+        nfev = self.ledger.entries.nfev.clone()
+        for batch in self.running:
+            nfev[batch.trials.rows] = batch.progress.record.nfev
+        return nfev
+
+    def result(self, unfinished: Status = Status.RUNNING) -> Result:
+        """The results so far, with `unfinished` as the status of the trials that could go on."""
+        for batch in self.running:
+            self.ledger.write(batch)
+        result = self.ledger.result()
+        result.status.masked_fill_(result.status == Status.RUNNING, unfinished)
+        return result

@@ -1,0 +1,55 @@
+"""Telling, every few steps, which trials have converged or failed."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchode._operators.population import extent
+from torchode._step import Clock, Step
+
+CHECK_EVERY = 8  # Steps.
+_LEVEL_CHECKS = 4
+_FAIL_AFTER_EVALS = 5000
+_FAIL_AFTER_STEPS = 16
+
+
+class Watch(NamedTuple):
+    """What tells the level floor of a basin from a plateau that a search starts on."""
+
+    first_worst: Tensor  # (trials,): the greatest cost in the first population
+    level_checks: Tensor  # (trials,): checks in a row that found all costs equal
+
+
+def start_watch(cost: Tensor) -> Watch:
+    return Watch(cost.amax(1), torch.zeros_like(cost[:, 0], dtype=torch.int64))
+
+
+def may_give_up(clock: Clock) -> bool:
+    """Whether a trial with no finite value so far has had a fair chance."""
+    return clock.nfev >= _FAIL_AFTER_EVALS and clock.nit >= _FAIL_AFTER_STEPS
+
+
+def spread(x: Tensor, step: Step) -> Tensor:
+    """The extent of a population (trials, Np, D) in its least settled coordinate: (trials,).
+
+    It is measured against the box, or against 1 + |x| if that is less, so that generous bounds
+    cost no accuracy. An extent of a few rounding errors counts as none.
+    """
+    low, high = extent(x)
+    size, limits = low.abs(), torch.finfo(x.dtype)
+    resolved = (high - low - 4 * limits.eps * size).clamp(min=0)
+    scale = torch.minimum(step.upper - step.lower, 1 + size).clamp(min=limits.tiny)
+    return (resolved / scale).amax((1, 2))
+
+
+def collapsed(x: Tensor, cost: Tensor, watch: Watch, step: Step) -> tuple[Tensor, Watch]:
+    """Which populations have shrunk to a point, or lie level on a floor they have descended to.
+
+    The second case is an objective whose values no longer resolve the points, such as f + 1e6.
+    """
+    best, worst = cost.amin(1), cost.amax(1)
+    rounding = 4 * torch.finfo(cost.dtype).eps * best.abs()
+    level = (worst <= best + rounding) & (worst + rounding < watch.first_worst)
+    watch = watch._replace(level_checks=(watch.level_checks + 1) * level)
+    return (spread(x, step) <= step.tol) | (watch.level_checks >= _LEVEL_CHECKS), watch

@@ -1,0 +1,19 @@
+"""Writing a file so that a crash never leaves half of it."""
+
+import os
+import uuid
+from pathlib import Path
+
+
+def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
+    """Replace `path` with `content`. On any failure the old file stays as it was."""
+    target = Path(os.path.realpath(path))  # Write through a link, not over it.
+    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)

@@ -1,0 +1,160 @@
+"""Ask and tell: the engine, driven by the caller."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from torchode._engine import snapshot
+from torchode._engine.batch import Batch, Offer
+from torchode._engine.evaluator import make_constraints
+from torchode._engine.objective import as_tensor, read_constraint_values, total_violation
+from torchode._engine.plan import make_plan
+from torchode._engine.search import Search, engine_mode
+from torchode._methods.base import Method
+from torchode._problem import Problem
+from torchode._result import Result
+
+
+class Optimizer:
+    """A search whose points you evaluate yourself, for example in an outside simulator.
+
+    It visits the same points as `minimize`, whose arguments of the same names it shares.
+    `bounds` may also be a `Problem`.
+
+        while not optimizer.done:
+            optimizer.tell(simulate(optimizer.ask()))
+    """
+
+    @engine_mode()
+    def __init__(
+        self,
+        bounds: Any,
+        *,
+        method: str | Method = "auto",
+        trials: int | None = None,
+        first_trial: int = 0,
+        pop_size: int | None = None,
+        max_evals: float | None = None,
+        target: Any = None,
+        tol: float | None = None,
+        seed: int | None = None,
+        data: Any = None,
+        x0: Any = None,
+        constraints: Callable[..., Any] | None = None,
+        integrality: Any = None,
+        vectorized: bool = True,
+        device: str | torch.device | None = None,
+        dtype: torch.dtype | None = None,
+        compile: bool | Literal["auto"] = "auto",
+        history: bool = False,
+    ) -> None:
+        problem = bounds if isinstance(bounds, Problem) else None
+        plan = make_plan(
+            problem,
+            None if problem else bounds,
+            method=method,
+            trials=trials,
+            first_trial=first_trial,
+            pop_size=pop_size,
+            max_evals=max_evals,
+            target=target,
+            tol=tol,
+            seed=seed,
+            data=data,
+            x0=x0,
+            integrality=integrality,
+            device=device,
+            dtype=dtype,
+            compile=compile,
+            history=history,
+        )
+        self._constraints = make_constraints(plan, constraints, vectorized)
+        self._resume(Search(plan, None if constraints is None else True, ask_tell=True))
+
+    def _resume(self, search: Search) -> None:
+        search.regroup()
+        self._search = search
+        self._batch: Batch | None = search.running[0] if search.running else search.next_batch()
+        self._offer: Offer | None = None
+
+    @property
+    def done(self) -> bool:
+        """Whether every trial has stopped."""
+        return self._batch is None
+
+    @property
+    def active(self) -> Tensor:
+        """The number of the trial in each row that `ask` returns: (running trials,)."""
+        plan = self._search.plan
+        if self._batch is None:
+            return torch.empty(0, dtype=torch.int64, device=plan.device)
+        return self._batch.trials.rows + plan.first_trial
+
+    @engine_mode()
+    def ask(self) -> Tensor:
+        """The points to evaluate, (running trials, Np, D). Until `tell`, they stay the same."""
+        if self._batch is None:
+            raise RuntimeError(
+                "every trial has stopped; check done before ask(), then use result()"
+            )
+        if self._offer is None:
+            self._offer = self._batch.ask(self._search.compiled)
+        return self._batch.rounded(self._offer.points).clone()
+
+    @engine_mode()
+    def tell(self, values: Any, constraints: Any = None) -> None:
+        """Take the values, (running trials, Np), of the points that `ask` gave.
+
+        `constraints`, (running trials, Np, m), is for constraint values that you compute too.
+        After an error nothing has changed, so `tell` can be called again.
+        """
+        batch, offer, search = self._batch, self._offer, self._search
+        if batch is None or offer is None:
+            raise RuntimeError("no points are waiting for values; call ask() before each tell()")
+        values = as_tensor(values, offer.points, "the caller of tell").detach()
+        _check_shape("values", values.shape, values.shape, offer.points, "")
+        violation = self._violation(batch, offer, constraints)
+        search.tell(0, batch, offer, values, violation)
+        search.constrained = violation is not None
+        self._resume(search)
+
+    def _violation(self, batch: Batch, offer: Offer, told: Any) -> Tensor | None:
+        parts = []
+        if told is not None:
+            parts.append(read_constraint_values(told, offer.points, "the caller of tell"))
+            _check_shape("constraints", parts[0].shape, parts[0].shape[:-1], offer.points, ", m")
+        if self._constraints is not None:
+            parts.append(self._constraints(batch.rounded(offer.points), batch.trials.data))
+        if self._search.constrained not in (None, bool(parts)):
+            raise ValueError("give constraints to every tell() of a search, or to none")
+        return total_violation(torch.cat(parts, dim=-1).detach()) if parts else None
+
+    @engine_mode()
+    def result(self) -> Result:
+        """The results so far. Trials that could go on have the status RUNNING."""
+        return self._search.result()
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of the state as of the last `tell`: CPU tensors and text, fit for `torch.save`."""
+        return snapshot.take_snapshot(self._search, snapshot.settings_of(self._search.plan))
+
+    @engine_mode()
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Go on from the `state_dict` of an optimizer with the same settings, on any device."""
+        try:
+            search = snapshot.restore(state, self._search)
+        except ValueError as error:
+            raise ValueError(f"cannot load this state: {error}") from None
+        self._resume(search)
+
+
+def _check_shape(
+    name: str, got: torch.Size, leading: torch.Size, points: Tensor, rest: str
+) -> None:
+    if leading != points.shape[:2]:
+        raise ValueError(
+            f"tell got {name} of shape {tuple(got)}, but ask gave points of shape "
+            f"{tuple(points.shape)}; they must be ({points.shape[0]}, {points.shape[1]}{rest})"
+        )
