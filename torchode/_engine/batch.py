@@ -65,9 +65,12 @@ def gather_trials(plan: Plan, rows: range) -> Trials:
     data, x0 = map_tensors(lambda tensor: tensor[part], (plan.data, plan.x0))
 
     def move(tensor: Tensor) -> Tensor:
-        return tensor.to(plan.device, plan.dtype if tensor.is_floating_point() else None)
+        return tensor.to(
+            plan.device, plan.dtype if tensor.is_floating_point() else None
+        ).contiguous()
 
-    return map_tensors(move, Trials(places, fixed, data, x0))
+    # A compiled step expects every tensor to be a separate one.
+    return map_tensors(move, Trials(places, map_tensors(torch.clone, fixed), data, x0))
 
 
 class Batch(NamedTuple):

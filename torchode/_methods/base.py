@@ -33,6 +33,11 @@ class Method(abc.ABC):
     Python. Then the method also compiles, and runs on a GPU without waiting.
     """
 
+    @property
+    def _resizes(self) -> bool:
+        """Whether `_between_steps` changes shapes often."""
+        return False
+
     def __post_init__(self) -> None:
         check_settings(self)
 

@@ -70,6 +70,10 @@ class Opposition(Method):
     def min_pop_size(self) -> int:
         return self.base.min_pop_size
 
+    @property
+    def _resizes(self) -> bool:
+        return self.base._resizes
+
     def default_pop_size(self, dim: int, max_evals: int) -> int:
         return self.base.default_pop_size(dim, max_evals)
 

@@ -1,0 +1,94 @@
+"""`torch.compile` for a function that is called thousands of times with changing sizes."""
+
+import itertools
+import types
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch._dynamo
+from torch import Tensor
+from torch.fx.experimental import _config as shape_config
+
+from torchode._tree import map_tensors, named_tensors
+
+_MISS = object()
+_GRAPHS_PER_COPY = 6  # Below Dynamo's recompile limit.
+_serial_numbers = itertools.count()
+
+
+class CompileError(Exception):
+    """Why a function cannot be compiled, in one line."""
+
+
+def _entry(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    """Run as plain Python, which happens when no graph fits, this does nothing."""
+    return function(*arguments) if torch.compiler.is_compiling() else _MISS
+
+
+class Graph:
+    """A compiled function. `prepare` copies its arguments and marks their symbolic axes."""
+
+    def __init__(self, prepare: Callable[..., Any], *, cuda_graphs: bool) -> None:
+        self.misses = 0
+        self._prepare, self._cuda_graphs = prepare, cuda_graphs
+        self._failure: str | None = None
+        self._renew()
+
+    def _renew(self) -> None:
+        # Dynamo keeps its graphs, and its limit on them, with a code object: take a private one.
+        name = f"graph_{next(_serial_numbers)}"
+        code = _entry.__code__.replace(co_name=name, co_qualname=name)
+        entry = types.FunctionType(code, globals(), name)
+        # One graph serves every size, so the first size seen must not decide about threads.
+        options = {"cpp.dynamic_threads": True, "triton.cudagraphs": self._cuda_graphs}
+        self._compile_and_run = torch.compile(entry, fullgraph=True, dynamic=False, options=options)
+        self._run_if_compiled = torch._dynamo.run(entry)
+
+    def __call__(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        if self._failure is not None:
+            raise CompileError(self._failure)
+        if self._cuda_graphs:
+            torch.compiler.cudagraph_mark_step_begin()
+        output = self._run_if_compiled(function, arguments)
+        if output is _MISS:
+            output = self._after_miss(function, arguments)
+        # The next replay of a CUDA graph overwrites its outputs, and the state must outlive that.
+        return map_tensors(torch.clone, output) if self._cuda_graphs else output
+
+    def _after_miss(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+        # Copies have plain strides and share nothing, so an existing graph may fit them. A single
+        # trial is doubled, so that it never needs a graph of its own.
+        alone = len(next(iter(named_tensors(arguments).values()))) == 1
+        if alone:
+            arguments = map_tensors(lambda tensor: torch.cat([tensor, tensor]), arguments)
+        arguments = self._prepare(*arguments)
+        output = self._run_if_compiled(function, arguments)
+        if output is _MISS:
+            output = self._compile(function, arguments)
+        return map_tensors(lambda tensor: tensor[:1], output) if alone else output
+
+    def _compile(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+        self.misses += 1
+        if self.misses % _GRAPHS_PER_COPY == 0:
+            self._renew()
+        try:
+            with (
+                # Otherwise one trial, or two axes of equal length, would need graphs of their own.
+                shape_config.patch(backed_size_oblivious=True, use_duck_shape=False),
+                # Traced NumPy and replayed side effects do not quite behave as they were written.
+                torch._dynamo.config.patch(trace_numpy=False, side_effect_replay_policy="error"),
+            ):
+                output = self._compile_and_run(function, arguments)
+        except Exception as error:
+            self._failure = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+            raise CompileError(self._failure) from error
+        # Still a miss where the user has turned the compiler off.
+        return function(*arguments) if output is _MISS else output
+
+
+def symbolic_copy(tensor: Tensor, axes: list[int]) -> Tensor:
+    """A copy of `tensor` whose sizes along `axes` a graph will not depend on."""
+    copy = tensor.clone(memory_format=torch.contiguous_format)
+    torch._dynamo.maybe_mark_dynamic(copy, axes)
+    return copy
