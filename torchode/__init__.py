@@ -9,16 +9,28 @@ if TYPE_CHECKING:
     from torchode import functions as functions
     from torchode._methods.base import Method as Method
     from torchode._methods.de import DE as DE
+    from torchode._methods.gnode import GNO2DE as GNO2DE
+    from torchode._methods.gnode import GNODE as GNODE
+    from torchode._methods.jde import JDE as JDE
     from torchode._methods.opposition import CODE as CODE
     from torchode._methods.opposition import ODE as ODE
     from torchode._methods.opposition import QODE as QODE
     from torchode._methods.opposition import RDE as RDE
     from torchode._methods.opposition import Opposition as Opposition
+    from torchode._methods.pso import OPSO as OPSO
+    from torchode._methods.pso import OPSODE as OPSODE
+    from torchode._methods.pso import PSO as PSO
+    from torchode._methods.pso import PSODE as PSODE
+    from torchode._methods.sade import SaDE as SaDE
     from torchode._minimize import minimize as minimize
     from torchode._optimizer import Optimizer as Optimizer
+    from torchode._plot import plot as plot
     from torchode._problem import Problem as Problem
     from torchode._result import Result as Result
     from torchode._result import Status as Status
+    from torchode._study.runner import run_study as run_study
+    from torchode._study.study import Study as Study
+    from torchode._study.study import load_study as load_study
 
 # Names load on first use, so that `torchode --help` answers without importing torch.
 _HOME_OF = {
@@ -27,6 +39,14 @@ _HOME_OF = {
     "RDE": "_methods.opposition",
     "QODE": "_methods.opposition",
     "CODE": "_methods.opposition",
+    "GNO2DE": "_methods.gnode",
+    "GNODE": "_methods.gnode",
+    "JDE": "_methods.jde",
+    "OPSO": "_methods.pso",
+    "OPSODE": "_methods.pso",
+    "PSO": "_methods.pso",
+    "PSODE": "_methods.pso",
+    "SaDE": "_methods.sade",
     "Opposition": "_methods.opposition",
     "Method": "_methods.base",
     "minimize": "_minimize",
@@ -34,6 +54,10 @@ _HOME_OF = {
     "Problem": "_problem",
     "Result": "_result",
     "Status": "_result",
+    "plot": "_plot",
+    "run_study": "_study.runner",
+    "load_study": "_study.study",
+    "Study": "_study.study",
 }
 
 __all__ = sorted(_HOME_OF)

@@ -1,0 +1,50 @@
+"""The `torchode` command. Each subcommand is imported when it runs, so `--help` needs no torch."""
+
+import contextlib
+import importlib
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from torchode._cli.parser import UsageError, parse_arguments
+from torchode._study.user_code import describe_error
+
+_FAILURE, _MISUSE, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status. Any mistake is one line on standard error."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a label may not fit the code page
+    arguments = None
+    try:
+        arguments = parse_arguments(argv)
+        status = 0 if arguments is None else _run(arguments)
+        sys.stdout.flush()
+        return status
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    except BrokenPipeError:
+        # Python flushes once more as it exits, and would complain again.
+        with contextlib.suppress(OSError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _PIPE_CLOSED
+    except (Exception, SystemExit) as error:
+        if getattr(arguments, "traceback", False):
+            raise
+        print(f"torchode: error: {describe_error(error)}", file=sys.stderr)
+        return _MISUSE if isinstance(error, UsageError) else _FAILURE
+
+
+def _run(arguments: Any) -> int:
+    command = importlib.import_module(f"torchode._cli.{arguments.command}_command")
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        return command.run(arguments)
+
+
+def _show_warning(message: Any, *where: Any, **more: Any) -> None:
+    print(f"torchode: warning: {' '.join(str(message).split())}", file=sys.stderr)
