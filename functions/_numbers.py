@@ -16,7 +16,7 @@ from torchode._messages import import_extra
 
 Array = NDArray[np.float64]
 
-_OFFICIAL_MATRIX_SIZES = {"cec2005": (2, 10, 30, 50), "sade2009": (10, 30)}
+_CEC2005_SIZES = (2, 10, 30, 50)
 
 
 class Numbers:
@@ -96,10 +96,9 @@ class Numbers:
     def _official_matrices(
         self, file: str, dim: int, conditions: Sequence[float], jitter: float
     ) -> Array:
-        sizes = _OFFICIAL_MATRIX_SIZES[file.partition("/")[0]]
-        if dim not in sizes:
+        if file.startswith("cec2005/") and dim not in _CEC2005_SIZES:
             raise ValueError(
-                f"the official matrices {file} exist only for dim in {sizes}, not {dim}; "
+                f"official CEC-2005 matrices exist only for dim in {_CEC2005_SIZES}, not {dim}; "
                 "leave out data_dir for a generated instance"
             )
         path, table = self._load(f"{file}_D{dim}")

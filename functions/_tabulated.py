@@ -1,24 +1,24 @@
 """Fixed-size formulas that sum over a table of constants. Each maps `(..., D)` to `(...)`."""
 
 import numpy as np
-from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ._scalable import sphere
-from ._tensors import Table, positive, sixth_power
+from ._tensors import Constants, Table, positive, sixth_power
 
 
 class GaussianWells:
     """A sum of wells, each with a depth, a centre `(D,)` and a steepness per coordinate."""
 
-    def __init__(self, depths: ArrayLike, centres: ArrayLike, steepness: ArrayLike) -> None:
-        self._depths = Table(np.negative(depths))
+    def __init__(self, depths: Constants, centres: Constants, steepness: Constants) -> None:
+        self._depths = Table(depths)
         self._centres = Table(centres)
-        self._steepness = Table(np.negative(steepness))
+        self._steepness = Table(steepness)
 
     def __call__(self, x: Tensor) -> Tensor:
         squares = (x.unsqueeze(-2) - self._centres.like(x)).square()
-        return (self._depths.like(x) * (self._steepness.like(x) * squares).sum(-1).exp()).sum(-1)
+        exponents = -(self._steepness.like(x) * squares).sum(-1)
+        return -(self._depths.like(x) * exponents.exp()).sum(-1)
 
 
 hartmann_3 = GaussianWells(

@@ -6,12 +6,15 @@ run over the last axis only, and matrix products go through `times`.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
+
+Constants = ArrayLike | Sequence[Any]
 
 # float32 numbers in a cache line; a multiple of it aligns float64 too.
 _ALIGNMENT = 16
@@ -20,7 +23,7 @@ _ALIGNMENT = 16
 class Table:
     """Constants, copied once to each device and float type that asks for them."""
 
-    def __init__(self, values: ArrayLike) -> None:
+    def __init__(self, values: Constants) -> None:
         self._values = torch.from_numpy(np.array(values, dtype=np.float64, order="C"))
         self._copies: dict[tuple[torch.device, torch.dtype], Tensor] = {}
 
