@@ -29,7 +29,7 @@ def seed_words(seed: int) -> Tensor:
 
 
 def _scramble(word: Tensor, multiplier: int = _MULTIPLIERS[0]) -> Tensor:
-    return ((word ^ (word >> 16)) * multiplier) & _WORD
+    return (word >> 16).bitwise_xor_(word).mul_(multiplier).bitwise_and_(_WORD)
 
 
 def _mix(word: Tensor) -> Tensor:
@@ -75,8 +75,8 @@ class Stream:
         # Scrambling removes the lattice that the table's linear form would leave in the points.
         word = _scramble(self._words(purpose, rows, columns))
         if self._dtype == torch.float64:
-            return (word.to(self._dtype) + 0.5) * 2.0**-32
-        return ((word >> 9).to(self._dtype) + 0.5) * 2.0**-23
+            return word.to(self._dtype).add_(0.5).mul_(2.0**-32)
+        return (word >> 9).to(self._dtype).add_(0.5).mul_(2.0**-23)
 
     def normal(self, purpose: str, rows: int = 1, columns: int = 1) -> Tensor:
         """Standard normal."""
@@ -89,6 +89,10 @@ class Stream:
         limit = probability * 2.0**32
         whole = limit.long() if isinstance(limit, Tensor) else int(limit)
         return self._words(purpose, rows, columns) < whole
+
+    def chance_but_one(self, purpose: str, probability: Tensor, rows: int, columns: int) -> Tensor:
+        """Like `chance`, but one uniformly chosen entry of each row is always true."""
+        return self._words_with_a_zero(purpose, rows, columns) <= (probability * 2.0**32).long()
 
     def integers(self, purpose: str, high: Tensor | int, rows: int = 1, columns: int = 1) -> Tensor:
         """Uniform on 0, ..., high - 1, where `high` is below 2**31."""
@@ -113,7 +117,15 @@ class Stream:
 
     def _words(self, purpose: str, rows: int, columns: int) -> Tensor:
         scale, offset = self._row_words(rows)
-        return (scale * self._column_words(purpose, columns) + offset) & _WORD
+        return (scale * self._column_words(purpose, columns)).add_(offset).bitwise_and_(_WORD)
+
+    def _words_with_a_zero(self, purpose: str, rows: int, columns: int) -> Tensor:
+        """Like `_words`, but in each row one word, at a uniform place, is 0."""
+        scale, _ = self._row_words(rows)
+        word = self._column_words(purpose, columns)
+        place = self.integers(f"{purpose} place", columns, rows)
+        offset = stored(-(scale * word.mT.gather(-2, place)))
+        return (scale * word).add_(offset).bitwise_and_(_WORD)
 
     def _row_words(self, rows: int) -> tuple[Tensor, Tensor]:
         scale, offset = self._usual_rows
@@ -208,6 +220,9 @@ class Lookahead(Stream):
 
     def _words(self, purpose: str, rows: int, columns: int) -> Tensor:
         return self._recall(rows * columns, "_words", purpose, rows, columns)
+
+    def _words_with_a_zero(self, purpose: str, rows: int, columns: int) -> Tensor:
+        return self._recall(rows * columns, "_words_with_a_zero", purpose, rows, columns)
 
     def _row_words(self, rows: int) -> tuple[Tensor, Tensor]:
         scale, offset = self._ahead._row_words(rows)

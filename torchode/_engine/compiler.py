@@ -19,9 +19,11 @@ from torchode._engine.graph import CompileError, Graph, symbolic_copy
 from torchode._engine.objective import call
 from torchode._engine.plan import Plan
 from torchode._methods.settings import map_per_trial
+from torchode._random import stored
 from torchode._tree import map_tensors
 
 _MOST_MISSES = 3  # A user's function that needs more graphs than this in one run depends on state.
+_LONGEST_SHORT_ROW = 64
 
 _engine_graphs: dict[tuple[Any, ...], Graph] = {}
 _user_graphs: dict[tuple[Any, ...], Graph] = {}
@@ -71,6 +73,14 @@ def _prepare_call(x: Tensor, data: Any, noise: Tensor | None) -> tuple[Any, ...]
     return x, map_tensors(lambda tensor: symbolic_copy(tensor, [0]), data), noise
 
 
+def _call_across_points(function: Any, x: Tensor, data: Any, noise: Tensor | None) -> Any:
+    if x.device.type == "cpu" and x.shape[-1] <= _LONGEST_SHORT_ROW:
+        # Stored transposed, vectors run across the points: they are full whatever D is, and a sum
+        # over the coordinates needs no slow reduction within a vector.
+        x = stored(x.mT.contiguous()).mT.contiguous()
+    return call(function, x, data, noise)
+
+
 def compile_user_function(function: Any, plan: Plan) -> Callable[..., Any] | None:
     """A stand-in for `objective.call`, which runs `function` eagerly if it cannot be compiled."""
     if getattr(function, "_eager_only", False):
@@ -82,7 +92,7 @@ def compile_user_function(function: Any, plan: Plan) -> Callable[..., Any] | Non
         with contextlib.suppress(TypeError):
             weakref.finalize(owner, _user_graphs.pop, key, None)
     graph = _user_graphs[key]
-    bound = functools.partial(call, function)
+    bound = functools.partial(_call_across_points, function)
     most_misses, usable = graph.misses + _MOST_MISSES, True
 
     def run(function: Any, x: Tensor, data: Any, noise: Tensor | None) -> Any:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 import torch._dynamo
 from torch import Tensor
+from torch._C._dynamo.eval_frame import set_eval_frame
 from torch.fx.experimental import _config as shape_config
 
 from torchode._tree import map_tensors, named_tensors
@@ -42,8 +43,17 @@ class Graph:
         entry = types.FunctionType(code, globals(), name)
         # One graph serves every size, so the first size seen must not decide about threads.
         options = {"cpp.dynamic_threads": True, "triton.cudagraphs": self._cuda_graphs}
+        options["size_asserts"] = False  # Dynamo's guards have checked the sizes already.
         self._compile_and_run = torch.compile(entry, fullgraph=True, dynamic=False, options=options)
-        self._run_if_compiled = torch._dynamo.run(entry)
+        self._entry = entry
+
+    def _run_if_compiled(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+        # Dynamo's run-only mode, without the bookkeeping that would take a tenth of each step.
+        previous = set_eval_frame(False)
+        try:
+            return self._entry(function, arguments)
+        finally:
+            set_eval_frame(previous)
 
     def __call__(self, function: Callable[..., Any], *arguments: Any) -> Any:
         if self._failure is not None:
@@ -78,6 +88,7 @@ class Graph:
                 shape_config.patch(backed_size_oblivious=True, use_duck_shape=False),
                 # Traced NumPy and replayed side effects do not quite behave as they were written.
                 torch._dynamo.config.patch(trace_numpy=False, side_effect_replay_policy="error"),
+                torch._dynamo.config.patch(record_runtime_overhead=False),
             ):
                 output = self._compile_and_run(function, arguments)
         except Exception as error:

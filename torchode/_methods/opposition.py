@@ -94,10 +94,11 @@ class Opposition(Method):
     def tell(
         self, state: OppositionState, points: Tensor, cost: Tensor, step: Step
     ) -> OppositionState:
-        challenger = match_for_union(state.cost, cost)
-        challenger_cost = cost.gather(1, challenger)
-        wins = challenger_cost < state.cost
-        jumped = self.base.adopt(state.base, wins, take(points, challenger), challenger_cost)
+        # Equal costs sort quickly and keep their order, so trials that do not jump get equal ones.
+        resting = ~state.jumping[:, 0]
+        order = match_for_union(state.cost.masked_fill(resting, 0), cost.masked_fill(resting, 0))
+        points, cost = take(points, order), cost.gather(1, order)
+        jumped = self.base.adopt(state.base, cost < state.cost, points, cost)
         evolved = self.base.tell(state.base, points, cost, step)
         coin = step.random.chance("jump", self.jump_rate * _SCHEDULES[self.schedule](step))
         return OppositionState(

@@ -9,8 +9,7 @@ from torchode._random import Stream
 def binomial(parent: Tensor, mutant: Tensor, CR: Tensor, random: Stream) -> Tensor:
     """Each coordinate comes from the mutant with probability CR, and one of them always does."""
     _, size, dim = parent.shape
-    forced = torch.arange(dim, device=parent.device) == random.integers("forced", dim, size)
-    return torch.where(random.chance("crossover", CR, size, dim) | forced, mutant, parent)
+    return torch.where(random.chance_but_one("crossover", CR, size, dim), mutant, parent)
 
 
 def exponential(parent: Tensor, mutant: Tensor, CR: Tensor, random: Stream) -> Tensor:

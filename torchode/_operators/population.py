@@ -26,7 +26,9 @@ def extent(x: Tensor) -> tuple[Tensor, Tensor]:
 
 def centroid(x: Tensor) -> Tensor:
     """The mean individual: (trials, 1, D)."""
-    # Only along the last axis is the order of a sum the same for every number of trials.
+    if torch.compiler.is_compiling():
+        return x.mean(1, keepdim=True)
+    # Eagerly, only along the last axis is the order of a sum the same for every number of trials.
     return x.mT.contiguous().mean(-1).unsqueeze(1)
 
 

@@ -10,6 +10,6 @@ def match_for_union(cost: Tensor, challenger_cost: Tensor) -> Tensor:
     The best challenger meets the worst individual, the second best the second worst, and so on.
     Survivors thus keep their places, and whatever a method holds for them. All are (trials, Np).
     """
-    worst_first = cost.argsort(dim=1, descending=True, stable=True)
-    best_first = challenger_cost.argsort(dim=1, stable=True)
+    orders = torch.stack([-cost, challenger_cost], dim=1).argsort(dim=2, stable=True)
+    worst_first, best_first = orders.unbind(1)
     return torch.empty_like(best_first).scatter(1, worst_first, best_first)
