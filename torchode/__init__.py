@@ -22,6 +22,9 @@ if TYPE_CHECKING:
     from torchode._methods.pso import PSO as PSO
     from torchode._methods.pso import PSODE as PSODE
     from torchode._methods.sade import SaDE as SaDE
+    from torchode._methods.shade import JSO as JSO
+    from torchode._methods.shade import LSHADE as LSHADE
+    from torchode._methods.shade import SHADE as SHADE
     from torchode._minimize import minimize as minimize
     from torchode._optimizer import Optimizer as Optimizer
     from torchode._plot import plot as plot
@@ -47,6 +50,9 @@ _HOME_OF = {
     "PSO": "_methods.pso",
     "PSODE": "_methods.pso",
     "SaDE": "_methods.sade",
+    "SHADE": "_methods.shade",
+    "LSHADE": "_methods.shade",
+    "JSO": "_methods.shade",
     "Opposition": "_methods.opposition",
     "Method": "_methods.base",
     "minimize": "_minimize",

@@ -6,15 +6,21 @@ from functools import partial
 from typing import Any
 
 from torchode._messages import unknown_name
+from torchode._methods.auto import Auto
 from torchode._methods.base import Method
 from torchode._methods.de import DE
+from torchode._methods.gnode import GNO2DE, GNODE
+from torchode._methods.jde import JDE
 from torchode._methods.opposition import CODE, ODE, QODE, RDE
+from torchode._methods.pso import OPSO, OPSODE, PSO, PSODE
+from torchode._methods.sade import SaDE
 from torchode._methods.settings import describe
+from torchode._methods.shade import JSO, LSHADE, SHADE
 
 __all__ = ["METHODS", "describe", "get_method"]
 
 METHODS: dict[str, Callable[..., Method]] = {
-    "auto": CODE,
+    "auto": Auto,
     "de": DE,
     "ode": ODE,
     "rde": RDE,
@@ -22,6 +28,19 @@ METHODS: dict[str, Callable[..., Method]] = {
     "code": CODE,
     "ode-tvjr1": partial(ODE, jump_rate=0.6, schedule="falling"),
     "ode-tvjr2": partial(ODE, jump_rate=0.6, schedule="rising"),
+    "gno2de": GNO2DE,
+    "gno2de-a": partial(GNO2DE, mutation="rand/1"),
+    "gno2de-b": partial(GNO2DE, mutation="current-to-best/1"),
+    "gnode": GNODE,
+    "pso": PSO,
+    "opso": OPSO,
+    "psode": PSODE,
+    "opsode": OPSODE,
+    "jde": JDE,
+    "sade": SaDE,
+    "shade": SHADE,
+    "lshade": LSHADE,
+    "jso": JSO,
 }
 
 

@@ -1,0 +1,150 @@
+"""Judging runs: when one is over, and when enough of them agree for a trial to stop.
+
+Costs are only compared with each other, so the objective's offset and scale do not matter.
+Differences of infinite costs are NaN, for which every test here fails.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchode._methods.auto.strategy import Distribution
+from torchode._operators.population import take
+from torchode._step import Step
+from torchode._tree import where_trials
+
+_PATIENCE = 10  # Reviews without a better median, after which a run has stalled.
+_SAME_POINT = 1e-4  # Distances are shares of the box, or of 1 + |x| if that is less.
+_SAME_BASIN = 1e-2
+_VOTES_NEEDED = 3.0
+_MOST_DOUBT = 5.0  # Further votes that runs which ended elsewhere can make necessary.
+
+
+class Rules(NamedTuple):
+    """How the runs of a phase are judged."""
+
+    votes: float  # What a run's agreement counts for.
+    promise: float  # The share of its lag that a run must be able to make up between reviews.
+    thorough: bool  # It votes as soon as it is in the best point's basin, but goes on.
+
+
+class Run(NamedTuple):
+    """What is remembered of the current run from review to review. Each is (trials,)."""
+
+    median: Tensor
+    best_median: Tensor
+    stalls: Tensor
+    voted: Tensor
+
+
+class Best(NamedTuple):
+    """The best that earlier runs have found."""
+
+    found_by: Distribution  # Its mean is the point.
+    cost: Tensor  # (trials,), as are the others
+    noise: Tensor  # Costs that differ by less are equal.
+    settled: Tensor  # A run has converged there.
+
+
+class Tally(NamedTuple):
+    """The evidence that the best point is the minimum."""
+
+    best: Best
+    agreed: Tensor  # (trials,), as are the others: votes of runs that came to the best point
+    differed: Tensor  # Votes of runs that ended elsewhere.
+    ordinary: Tensor  # A cost that a quarter of the first population reached by luck.
+    lucky: Tensor  # The least cost in the first population.
+
+
+def new_run(like: Tensor) -> Run:
+    unknown = torch.full_like(like, torch.inf)
+    return Run(unknown, unknown.clone(), torch.zeros_like(like), like.new_zeros(len(like)).bool())
+
+
+def new_tally(found_by: Distribution, cost: Tensor) -> Tally:
+    """The tally after a first population, which has `cost` (trials, Np)."""
+    least, zero = cost.amin(1), torch.zeros_like(cost[:, 0])
+    ordinary = cost.sort(dim=1).values[:, cost.shape[1] // 4].clone()
+    best = Best(found_by, least, noise=zero, settled=zero.bool())
+    return Tally(best, zero.clone(), zero.clone(), ordinary, least.clone())
+
+
+def convinced(tally: Tally, step: Step) -> Tensor:
+    """Which trials may stop. Disagreement calls for more votes, until the budget runs out."""
+    needed = _VOTES_NEEDED + (tally.differed / 2).clamp(max=_MOST_DOUBT)
+    needed = needed.masked_fill(step.progress.flatten() > 0.95, 2.0)
+    return tally.best.settled & (tally.agreed >= needed)
+
+
+def review(
+    x: Tensor,
+    cost: Tensor,
+    distribution: Distribution,
+    reach: Tensor,
+    run: Run,
+    tally: Tally,
+    rules: Rules,
+    interrupted: bool,
+    step: Step,
+) -> tuple[Tensor, Run, Tally]:
+    """Which runs are over, (trials,), and the records brought up to date.
+
+    The population x (trials, Np, D) stems from `distribution`, and still varies by `reach`
+    (trials, 1, D). `interrupted` says that the phase ends here.
+    """
+    best, eps = tally.best, torch.finfo(cost.dtype).eps
+    ranked, order = cost.sort(dim=1, stable=True)
+    middle = cost.shape[1] // 2
+    least, median = ranked[:, 0], ranked[:, middle]
+    fittest = take(x, order[:, :1])
+    spread, rounding = median - least, 8 * eps * least.abs()
+    unit = torch.minimum(step.upper - step.lower, 1 + fittest.abs())
+    unit = unit.clamp(min=torch.finfo(x.dtype).tiny)
+
+    def length(difference: Tensor) -> Tensor:
+        return (difference.abs() / unit).amax((1, 2))
+
+    # Has it converged? Points that the box has clipped to one corner are level without that.
+    extent = length((reach - 2 * eps * fittest.abs()).clamp(min=0))
+    distinct = (fittest != take(x, order[:, middle : middle + 1])).flatten(1).any(1)
+    level = distinct & ((spread <= rounding) | (least == median))
+    stalls = (run.stalls + 1) * (median >= run.best_median)
+    stalled, tight = stalls > _PATIENCE, extent <= eps**0.5
+    only_rounding = tight | (spread <= eps * (tally.lucky - least))
+    converged = (extent <= step.tol * step.tol) | level | (stalled & only_rounding)
+    # Next to a constraint, the median may be infeasible and say nothing about noise.
+    noise = torch.where(converged & (spread <= 1000 * least.abs()), 10 * spread + rounding, 0)
+
+    # How does it compare with the best run?
+    lag, margin = least - best.cost, noise + best.noise
+    ahead = lag < -margin
+    hopeless = spread + (run.median - median).abs() < rules.promise * (lag - margin)
+    distance = length(x - best.found_by.mean)
+    radius = (10 * step.tol).clamp(min=_SAME_POINT)
+    if rules.thorough:  # Each disagreement hints at smaller basins.
+        radius = radius.maximum(_SAME_BASIN / (1 + tally.differed) ** 2)
+    returned = best.settled & ~ahead & (distance < radius)
+    # A level stretch that random points reach as well is a plateau, not a minimum.
+    arrived = converged & (lag <= margin) & (tight | (least < tally.ordinary))
+    over = converged | stalled | hopeless
+    if not rules.thorough:
+        over = over | returned
+
+    # A run that was resumed inherits the votes for the point at which it was interrupted.
+    ended = over | interrupted
+    leads = ended & ahead
+    moved = leads & (best.settled | (length(fittest - best.found_by.mean) > _SAME_BASIN))
+    voted = run.voted & ~moved
+    agrees = returned | arrived
+    if rules.thorough:
+        agrees = agrees | (leads & ~over & (extent < 3 * _SAME_BASIN))
+    differs = over & ~agrees & ~voted
+    finding = Best(distribution._replace(mean=fittest), least, noise, best.settled)
+    best = where_trials(ended & (lag < 0), finding, best)
+    tally = tally._replace(
+        best=best._replace(settled=torch.where(leads, arrived, best.settled | arrived)),
+        agreed=tally.agreed * ~moved + rules.votes * (agrees & ~voted),
+        differed=tally.differed + tally.agreed * moved + rules.votes * differs,
+    )
+    return over, Run(median, median.minimum(run.best_median), stalls, voted | agrees), tally

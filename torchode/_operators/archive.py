@@ -1,0 +1,52 @@
+"""An archive of replaced parents, which gives DE more differences (Zhang and Sanderson 2009)."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchode._operators.population import take
+from torchode._random import Stream
+
+
+class Archive(NamedTuple):
+    """Former individuals. Only the first `filled` places of a trial hold one."""
+
+    x: Tensor  # (trials, capacity, D)
+    filled: Tensor  # (trials, 1)
+
+
+def empty_archive(x: Tensor, capacity: int) -> Archive:
+    """Room for `capacity` individuals like those of x (trials, Np, D)."""
+    trials, _, dim = x.shape
+    return Archive(x.new_zeros(trials, capacity, dim), x.new_zeros(trials, 1, dtype=torch.int64))
+
+
+def shrink(archive: Archive, capacity: int) -> Archive:
+    """Drop the last places. They were filled at random, so their members are a random choice."""
+    return Archive(archive.x[:, :capacity].contiguous(), archive.filled.clamp(max=capacity))
+
+
+def add(archive: Archive, x: Tensor, chosen: Tensor, random: Stream) -> Archive:
+    """Store the individuals that `chosen` (trials, Np) marks: in free places, then random ones."""
+    (trials, capacity, _), size = archive.x.shape, x.shape[1]
+    count = archive.filled + chosen.cumsum(1)
+    evicted = random.integers("evicted", capacity, size).squeeze(-1)
+    place = torch.where(count <= capacity, (count - 1).clamp(min=0), evicted)
+    # Each place names its source. Taking the greatest settles a clash alike on every device.
+    newcomer = (capacity + torch.arange(size, device=x.device)) * chosen
+    source = torch.arange(capacity, device=x.device).repeat(trials, 1)
+    source = source.scatter_reduce(1, place, newcomer, "amax")
+    return Archive(take(torch.cat([archive.x, x], 1), source), count[:, -1:].clamp(max=capacity))
+
+
+def draw_difference(x: Tensor, archive: Archive, random: Stream) -> Tensor:
+    """For each individual, another one minus a third, which may be archived: (trials, Np, D)."""
+    size = x.shape[1]
+    own = torch.arange(size, device=x.device)
+    first = random.donors("donors", size, 1).squeeze(1)
+    second = random.integers("archived donor", archive.filled.unsqueeze(-1) + (size - 2), size)
+    second = second.squeeze(-1)
+    for taken in torch.minimum(own, first), torch.maximum(own, first):
+        second = second + (second >= taken)
+    return take(x, first) - take(torch.cat([x, archive.x], 1), second)
