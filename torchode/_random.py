@@ -122,10 +122,13 @@ class Stream:
     def _words_with_a_zero(self, purpose: str, rows: int, columns: int) -> Tensor:
         """Like `_words`, but in each row one word, at a uniform place, is 0."""
         scale, _ = self._row_words(rows)
-        word = self._column_words(purpose, columns)
+        offset = self._zeroing_offsets(purpose, rows, columns)
+        return (scale * self._column_words(purpose, columns)).add_(offset).bitwise_and_(_WORD)
+
+    def _zeroing_offsets(self, purpose: str, rows: int, columns: int) -> Tensor:
+        scale, _ = self._row_words(rows)
         place = self.integers(f"{purpose} place", columns, rows)
-        offset = stored(-(scale * word.mT.gather(-2, place)))
-        return (scale * word).add_(offset).bitwise_and_(_WORD)
+        return stored(-scale * self._column_words(purpose, columns).mT.gather(-2, place))
 
     def _row_words(self, rows: int) -> tuple[Tensor, Tensor]:
         scale, offset = self._usual_rows
@@ -166,6 +169,7 @@ class Lookahead(Stream):
         self._key, self._dtype = key, dtype
         self._steps, self._size, self._now = range(0), 0, 0
         self._drawn: dict[tuple[Any, ...], Tensor] = {}  # Each is (steps, trials, ...).
+        self._made: Stream | None = None
 
     def at(self, step: int, size: int) -> Stream:
         """Move to `step`, for a population of `size`."""
@@ -174,23 +178,29 @@ class Lookahead(Stream):
             span = 4 * len(self._steps) if step == self._steps.stop and size == self._size else 1
             room = self._MOST_ELEMENTS // (len(self._key) * size)
             steps = range(step, step + max(1, min(span, room, self._MOST_STEPS)))
-            numbers = torch.arange(steps.start, steps.stop, device=self._key.device)
-            self._ahead = Stream(self._key, numbers[:, None], size, self._dtype)
-            self._steps, self._size, self._drawn = steps, size, {}
+            self._steps, self._size, self._drawn, self._made = steps, size, {}, None
         self._now = step - self._steps.start
         return self
+
+    @property
+    def _ahead(self) -> Stream:
+        """The stream of all those steps. A compiled step draws for itself and never needs it."""
+        if self._made is None:
+            numbers = torch.arange(self._steps.start, self._steps.stop, device=self._key.device)
+            self._made = Stream(self._key, numbers[:, None], self._size, self._dtype)
+        return self._made
 
     def take(self, rows: Tensor) -> "Lookahead":
         """The streams of some of the trials, keeping what has been drawn for them."""
         taken = Lookahead(self._key[rows], self._dtype)
-        if self._steps[self._now + 1 :]:
+        if self._made is not None and self._steps[self._now + 1 :]:
 
             def rest(tensor: Tensor) -> Tensor:
                 return tensor[self._now + 1 :].index_select(1, rows)
 
             taken._steps, taken._size = self._steps[self._now + 1 :], self._size
             taken._drawn = {request: rest(draw) for request, draw in self._drawn.items()}
-            ahead = taken._ahead = copy.copy(self._ahead)
+            ahead = taken._made = copy.copy(self._made)
             ahead._halves = map_tensors(rest, ahead._halves)
             ahead._usual_rows = map_tensors(rest, ahead._usual_rows)
         return taken
@@ -223,6 +233,9 @@ class Lookahead(Stream):
 
     def _words_with_a_zero(self, purpose: str, rows: int, columns: int) -> Tensor:
         return self._recall(rows * columns, "_words_with_a_zero", purpose, rows, columns)
+
+    def _zeroing_offsets(self, purpose: str, rows: int, columns: int) -> Tensor:
+        return self._recall(rows, "_zeroing_offsets", purpose, rows, columns)
 
     def _row_words(self, rows: int) -> tuple[Tensor, Tensor]:
         scale, offset = self._ahead._row_words(rows)

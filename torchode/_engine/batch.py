@@ -112,6 +112,10 @@ class Batch(NamedTuple):
     def rounded(self, points: Tensor) -> Tensor:
         return round_integers(points, self.trials.fixed.box, self.integer)
 
+    def _eagerly(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+        with torch.inference_mode():  # It takes a third off the cost of a small operation.
+            return function(*arguments, self.stream())
+
     def ask(self, compiled: Compiled | None = None) -> Offer:
         if self.progress is None:
             return Offer(
@@ -119,7 +123,7 @@ class Batch(NamedTuple):
             )
         arguments = self.trials.fixed, self.progress.record, self.progress.state
         offer = Offer(
-            *(compiled.ask(*arguments) if compiled else lockstep.ask(*arguments, self.stream()))
+            *(compiled.ask(*arguments) if compiled else self._eagerly(lockstep.ask, arguments))
         )
         if offer.points.shape != self.progress.state.x.shape:
             raise ValueError(
@@ -142,14 +146,14 @@ class Batch(NamedTuple):
         else:
             arguments = fixed, self.progress.record, offer.state, offer.points, values, violation
             record, state = (
-                compiled.tell(*arguments) if compiled else lockstep.tell(*arguments, self.stream())
+                compiled.tell(*arguments) if compiled else self._eagerly(lockstep.tell, arguments)
             )
             watch = self.progress.watch
         clock = Clock(old.nit + 1, old.nfev + values.shape[1], old.budget, old.pop_size)
         step = lockstep.make_step(fixed, record.nfev, self.random.at(clock.nit, values.shape[1]))
         progress = Progress(record, fixed.method._between_steps(state, step, clock), watch)
         batch = Batch(self.trials, self.integer, clock, self.random, self.may_converge, progress)
-        if batch.exhausted or (clock.nit and clock.nit % stopping.CHECK_EVERY == 0):
+        if batch.exhausted or stopping.is_due(clock.nit):
             return batch._checked(step)
         return batch
 

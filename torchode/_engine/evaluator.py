@@ -24,7 +24,7 @@ class Evaluator:
 
     def __call__(self, batch: Batch, points: Tensor) -> tuple[Tensor, Tensor | None]:
         x, data = batch.rounded(points), batch.trials.data
-        noise = batch.stream().uniform("noise", x.shape[1]).squeeze(-1) if self.noisy else None
+        noise = batch.stream().uniform("noise", x.shape[1])[..., 0].clone() if self.noisy else None
         if self._gradients_unchecked:
             # The first population doubles as the test, so that it costs no evaluation.
             values = evaluate_with_gradient_check(self.objective, x, data, noise)

@@ -109,7 +109,7 @@ def _note(
     values: Tensor,
     violation: Tensor | None,
 ) -> Record:
-    running = record.status == int(Status.RUNNING)
+    running = record.status.logical_not()  # RUNNING is 0.
     least, index = cost.min(1)
     improved = (least < record.cost) & running
     improved_row = improved.unsqueeze(1)
@@ -122,7 +122,7 @@ def _note(
         x=torch.where(improved_row, take(points, index), record.x),
         cost=best,
         outcome=outcome,
-        nfev=record.nfev + running * points.shape[1],
+        nfev=record.nfev.add(running, alpha=points.shape[1]),
         nit=record.nit + running,
         status=record.status.masked_fill(best <= target, int(Status.TARGET)),
     )

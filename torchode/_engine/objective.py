@@ -189,7 +189,7 @@ def evaluate_with_gradient_check(
 ) -> Tensor:
     """The objective's values, and an error if a polish could not differentiate them."""
     with torch.enable_grad():
-        x = x.detach().requires_grad_()
+        x = x.detach().clone().requires_grad_()
         values = objective(x, data, noise)
         try:
             torch.autograd.grad(values.sum(), x)

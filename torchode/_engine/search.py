@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchode._engine import stopping
 from torchode._engine.batch import Batch, Compiled, Offer, gather_trials
 from torchode._engine.devices import keep_freed_memory, require_memory
 from torchode._engine.ledger import HISTORY_RECORDS, Ledger
@@ -102,7 +103,9 @@ class Search:
         return left
 
     def _without_finished(self, batch: Batch) -> Batch | None:
-        if not (self._prompt or batch.exhausted or batch.clock.nit % ROUND == 0):
+        nit = batch.clock.nit
+        may_have_changed = self.plan.target is not None or stopping.is_due(nit)
+        if not (batch.exhausted or (may_have_changed if self._prompt else nit % ROUND == 0)):
             return batch
         status = batch.progress.record.status
         finished = int(status.count_nonzero())

@@ -8,7 +8,6 @@ from torch import Tensor
 from torchode._operators.population import extent
 from torchode._step import Clock, Step
 
-CHECK_EVERY = 8  # Steps.
 _LEVEL_CHECKS = 4
 _FAIL_AFTER_EVALS = 5000
 _FAIL_AFTER_STEPS = 16
@@ -23,6 +22,11 @@ class Watch(NamedTuple):
 
 def start_watch(cost: Tensor) -> Watch:
     return Watch(cost.amax(1), torch.zeros_like(cost[:, 0], dtype=torch.int64))
+
+
+def is_due(nit: int) -> bool:
+    """Every 8 steps at first. Later the gaps grow, but stay within a sixteenth of the run."""
+    return nit > 0 and nit % max(8, (1 << nit.bit_length()) // 32) == 0
 
 
 def may_give_up(clock: Clock) -> bool:
