@@ -1,4 +1,4 @@
-"""Plots of searches. Figures are made without pyplot, so they need no screen."""
+"""Plots of searches, for `plot`, the command line and the report."""
 
 import io
 import os
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
     from torchode._result import Result
 
-CURVE_POINTS = 200
+_CURVE_STEPS = 150
 # Okabe and Ito's colours, which readers with a colour-vision deficiency can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#333333")
 _DASHES = ("-", "--", ":", "-.")
@@ -43,7 +43,7 @@ def plot(
         ax: matplotlib axes to draw on, in place of a new figure.
 
     Returns:
-        The matplotlib figure.
+        The matplotlib figure. Without `file`, a notebook or `pyplot.show()` displays it.
     """
     named = results if isinstance(results, Mapping) else {"": results}
     if not named:
@@ -60,7 +60,7 @@ def plot_curves(
     title: str | None,
     ax: "Axes | None" = None,
 ) -> "Figure":
-    ax = new_panels(1)[0] if ax is None else ax
+    ax = new_panels(1, for_screen=file is None)[0] if ax is None else ax
     draw_convergence(ax, curves, fmin=fmin, labels=list(curves))
     if title:
         ax.set_title(title, parse_math=False)
@@ -78,7 +78,9 @@ def quartile_curve(result: "Result") -> np.ndarray:
     if result.history is None:
         raise ValueError("this Result has no history to plot: call minimize with history=True")
     nfev, fun = (part.cpu().numpy() for part in result.history)  # each (trials, records)
-    grid = np.unique(np.linspace(nfev[:, 0].max(), nfev.max(), CURVE_POINTS).round())
+    # Even steps suit the axis; steps by ratio keep the detail when one slow trial stretches it.
+    span = max(1, nfev[:, 0].max()), max(1, nfev.max()), _CURVE_STEPS
+    grid = np.union1d(np.linspace(*span).round(), np.geomspace(*span).round())
     best = np.stack(
         [row[np.searchsorted(at, grid, "right") - 1] for at, row in zip(nfev, fun, strict=True)]
     ).astype(np.float64)
@@ -87,12 +89,14 @@ def quartile_curve(result: "Result") -> np.ndarray:
     return np.vstack([grid, np.quantile(best, [0.25, 0.5, 0.75], axis=0, method="nearest")])
 
 
-def new_panels(count: int, *, share_axes: bool = False) -> "list[Axes]":
-    """A new figure with `count` panels side by side."""
+def new_panels(count: int, *, share_axes: bool = False, for_screen: bool = False) -> "list[Axes]":
+    """A new figure with `count` panels side by side. Only one `for_screen` is known to pyplot."""
     width, height = _PANEL_INCHES
-    figure = import_extra("matplotlib.figure", "plot").Figure(
-        figsize=(width * count + 1, height), layout="constrained"
-    )
+    if for_screen:
+        new_figure = import_extra("matplotlib.pyplot", "plot").figure
+    else:
+        new_figure = import_extra("matplotlib.figure", "plot").Figure
+    figure = new_figure(figsize=(width * count + 1, height), layout="constrained")
     panels = list(figure.subplots(1, count, sharex=share_axes, sharey=share_axes, squeeze=False)[0])
     for ax in panels:
         ax.spines[["top", "right"]].set_visible(False)
@@ -104,6 +108,7 @@ def draw_convergence(
     ax: "Axes", curves: Mapping[str, np.ndarray], *, fmin: float | None, labels: Sequence[str]
 ) -> None:
     """Draw `quartile_curve`s. A curve's place in `labels` decides its colour."""
+    curves = _without_flat_end(curves)
     errors = {label: curve[1:] - (fmin or 0.0) for label, curve in curves.items()}
     drawn = np.concatenate([error[np.isfinite(error)] for error in errors.values()])
     positive = drawn[drawn > 0]
@@ -126,11 +131,21 @@ def draw_convergence(
     ax.set_ylabel(f"{'best value' if fmin is None else 'error'} (median and quartiles)")
 
 
+def _without_flat_end(curves: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Leave out a long stretch in which a few trials still run but no quartile moves."""
+    moves = [curve[0, 1:][(curve[1:, 1:] != curve[1:, :-1]).any(0)] for curve in curves.values()]
+    last_move = np.concatenate(moves).max(initial=0) or np.inf
+    end = 2 * max(last_move, *(curve[0, 0] for curve in curves.values()))
+    return {label: curve[:, curve[0] <= end] for label, curve in curves.items()}
+
+
 def draw_runtimes(
     ax: "Axes", runs: Mapping[str, tuple[np.ndarray, np.ndarray]], *, labels: Sequence[str]
 ) -> None:
     """The share of trials that have succeeded against evaluations, from (nfev, success)."""
-    end = max(nfev.max() for nfev, _ in runs.values()) * 1.02
+    longest = max(nfev.max() for nfev, _ in runs.values())
+    last_success = max(nfev[success].max(initial=0) for nfev, success in runs.values())
+    end = 1.02 * min(longest, 2 * last_success or longest)
     for label, (nfev, success) in runs.items():
         times, counts = np.unique(nfev[success], return_counts=True)
         shares = [0, *(counts.cumsum() / len(nfev)), success.mean()]
@@ -139,16 +154,19 @@ def draw_runtimes(
     ax.set(ylabel="share of trials that succeeded", ylim=(-0.03, 1.03))
 
 
-def draw_sweep(
-    ax: "Axes", lines: Mapping[str, Mapping[float, float]], *, setting: str, measure: str
-) -> None:
-    """A measure against the values of a setting. Where the measure is NaN, the line has a gap."""
+def draw_sweep(ax: "Axes", lines: Mapping[str, Mapping[float, float]], *, setting: str) -> None:
+    """SP against the values of a setting. Where no trial succeeded, the line has a gap."""
     for label, points in lines.items():
-        ax.plot(
-            *zip(*sorted(points.items()), strict=True), marker="o", **_style(label, list(lines))
-        )
+        values, performances = zip(*sorted(points.items()), strict=True)
+        ax.plot(values, performances, marker="o", **_style(label, list(lines)))
+        ax.update_datalim([(values[0], 0), (values[-1], 1)])
+    ax.autoscale_view()
     ax.set_xlabel(setting, parse_math=False)
-    ax.set_ylabel(measure)
+    ax.set(ylabel="SP", ylim=(0, None))
+    ax.yaxis.set_major_formatter("{x:,.0f}")
+    if all(np.isnan(list(points.values())).all() for points in lines.values()):
+        ax.set_yticks([])
+        ax.text(0.5, 0.5, "no trial succeeded", ha="center", transform=ax.transAxes)
 
 
 def add_legend(ax: "Axes") -> None:
@@ -207,6 +225,5 @@ def _style(label: str, labels: Sequence[str]) -> dict[str, Any]:
 
 def _label_evaluations(ax: "Axes") -> None:
     ax.set_xlabel("evaluations")
-    ax.set_xlim(left=0, auto=None)
     ax.locator_params(axis="x", nbins=5)
     ax.xaxis.set_major_formatter("{x:,.0f}")

@@ -42,6 +42,7 @@ def test_the_table_has_a_row_for_each_method(command):
     assert (answer.status, answer.err) == (0, "")
     assert lines[2].split()[:7] == ["method", "NFC", "SR", "SP", "AR", "mean", "error"]
     assert [line.split()[:3] for line in lines[3:5]] == [["de", "-", "0.00"], ["ode", "-", "0.00"]]
+    assert "No trial of de, ode, code succeeded" in answer.out
 
 
 def test_a_drawn_seed_is_reported_and_repeats_the_run(command):
@@ -123,6 +124,7 @@ def test_plot_saves_an_image_with_every_method(command):
         ("run mine.py:los --dim 2 --bounds 0 1", "'loss'"),
         ("run mine.py:loss --dim 2", "bounds"),
         ("run mine.py:loss --bounds 0 1", "give dim"),
+        ("run mine.py:loss --dim 2 --bounds 0 1 --target-error 1", "give fmin"),
         ("run mine.py:loss --dim 2 --bounds 0 1 --shift", "built-in"),
         ("list method", "'methods'"),
     ],
@@ -143,7 +145,7 @@ def test_a_mistake_is_one_line_with_advice(command, line, advice):
         ("loss = 3\n", "not a function"),
         ("def loss(x):\n    raise OSError('two\\nlines')\n", "two lines (mine.py, line 2)"),
         ("def loss(x):\n    raise SystemExit\n", "mine.py, line 2"),
-        ("def loss(x):\n    return x.sum()\n", "vectorized"),
+        ("def loss(x):\n    return x.sum()\n", "--no-vectorized"),
         ("def loss(x):\n    return x.sum(-1) * float('nan')\n", "no finite value"),
     ],
 )

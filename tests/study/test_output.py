@@ -10,12 +10,20 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from matplotlib import pyplot
 
 import torchode
 from torchode._result import History
 from torchode._study.tables import Table
 
 AWKWARD = "_<script>alert(1)</script> $\\oops$ & 100% | *x*"
+
+
+@pytest.fixture(autouse=True)
+def without_a_screen():
+    pyplot.switch_backend("agg")
+    yield
+    pyplot.close("all")
 
 
 def table_of(*names):
@@ -126,6 +134,20 @@ def test_values_at_or_below_zero_stay_on_the_plot(fun, fmin, scale):
     assert ax.get_yscale() == scale
     assert np.isfinite(ax.transData.transform(ax.lines[0].get_xydata())).all()
     assert drawn[-1] < drawn[0] or fun == [0, 0]
+
+
+def test_one_stalled_trial_does_not_squeeze_the_others_into_a_corner():
+    nfev = [[10, 50, 100, 100]] * 4 + [[10, 50, 100, 10**6]]
+    [ax] = torchode.plot(result_with(nfev, [[9, 3, 1, 1]] * 4 + [[9, 9, 9, 9]])).axes
+    assert set(ax.lines[0].get_ydata()) == {9, 3, 1}
+    assert ax.get_xlim()[1] < 300
+
+
+def test_only_a_plot_that_is_not_saved_waits_for_pyplot_show():
+    result = result_with([[1, 2]], [[2, 1]])
+    torchode.plot(result, "plot.pdf")
+    assert not pyplot.get_fignums()
+    assert torchode.plot(result) is pyplot.gcf()
 
 
 def test_plotting_without_a_history_says_how_to_get_one():

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
@@ -108,6 +109,21 @@ def test_pools_run_lambdas_and_report_errors_of_the_users_own_class(small, kind)
     assert remote.failures == local.failures
     assert len(local.summary) == 2
     assert same_tables("local", "remote")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks its pools")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_worker_does_not_wait_for_its_parents_threads(small):
+    small["functions"] = [
+        {"name": lambda x: x[..., 0] * 0 + torch.get_num_threads(), "bounds": [0, 1]}
+    ]
+    threads = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+            assert set(torchode.run_study(small, "out", executor=pool).trials.fun) == {1}
+    finally:
+        torch.set_num_threads(threads)
 
 
 def test_workers_take_different_gpus_and_a_successor_takes_the_freed_one(tmp_path, monkeypatch):

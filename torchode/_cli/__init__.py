@@ -13,6 +13,12 @@ from torchode._cli.parser import UsageError, parse_arguments
 from torchode._study.user_code import describe_error
 
 _FAILURE, _MISUSE, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141
+# The library gives its advice in Python.
+_FLAG_FOR = {
+    "vectorized=False": "--no-vectorized",
+    "dtype=torch.float32": "--dtype float32",
+    'device="auto"': "--device auto",
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -35,7 +41,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (Exception, SystemExit) as error:
         if getattr(arguments, "traceback", False):
             raise
-        print(f"torchode: error: {describe_error(error)}", file=sys.stderr)
+        message = describe_error(error)
+        if getattr(arguments, "command", None) == "run":
+            for advice, flag in _FLAG_FOR.items():
+                message = message.replace(advice, f"{advice} ({flag})")
+        print(f"torchode: error: {message}", file=sys.stderr)
         return _MISUSE if isinstance(error, UsageError) else _FAILURE
 
 

@@ -137,6 +137,8 @@ def _as_text(heading: Heading, run: Mapping[str, Any]) -> str:
     winner = min(results, key=lambda row: row["best"]["fun"])
     x = winner["best"]["x"]
     point = ", ".join(f"{value:.6g}" for value in x[:_SHOWN_COORDINATES])
+    unsolved = ", ".join(row["method"] for row in results if row["sr"] == 0)
+    advice = [f"No trial of {unsolved} succeeded; --max-evals allows a longer search."]
     return "\n".join(
         [
             f"{heading.problem}: {run['trials']:,} trial{'s' * (run['trials'] != 1)} of at most "
@@ -148,5 +150,6 @@ def _as_text(heading: Heading, run: Mapping[str, Any]) -> str:
             f"SP   NFC / SR;  AR  NFC of {run['baseline']} / NFC",
             f"Best value {winner['best']['fun']:.10g}, by {winner['method']}, at "
             f"[{point}{', ...' * (len(x) > _SHOWN_COORDINATES)}]",
+            *(advice if unsolved else []),
         ]
     )

@@ -20,6 +20,9 @@ Outcomes = Mapping[Heading, Outcome]
 
 def summarize(outcomes: Outcomes, baseline: str) -> Table:
     """A row for each cell."""
+    speed, errors = Measures._fields[:4], Measures._fields[4:]
+    columns = (*PROBLEM_COLUMNS, "method", *speed, "ar", *errors, *INTERVAL_COLUMNS)
+    columns += ("fmin", "target")
     measures = {heading: outcome.measures for heading, outcome in outcomes.items()}
     rows = []
     for heading, outcome in outcomes.items():
@@ -30,15 +33,14 @@ def summarize(outcomes: Outcomes, baseline: str) -> Table:
             *mean_interval(outcome.error),
         )
         rows.append(
-            dataclasses.asdict(heading)
+            dict.fromkeys(columns)
+            | dataclasses.asdict(heading)
             | own._asdict()
             | {"ar": acceleration_rate(base, own) if base else math.nan}
             | dict(zip(INTERVAL_COLUMNS, ends, strict=True))
             | {"fmin": _number(outcome.fmin), "target": _number(outcome.target)}
         )
-    speed, errors = Measures._fields[:4], Measures._fields[4:]
-    columns = (*PROBLEM_COLUMNS, "method", *speed, "ar", *errors, *INTERVAL_COLUMNS)
-    return Table((*columns, "fmin", "target"), rows)
+    return Table(columns, rows)
 
 
 def mean_interval(sample: np.ndarray) -> tuple[float, float]:

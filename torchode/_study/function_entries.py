@@ -104,6 +104,8 @@ class FunctionEntry:
         target = options.get("target")
         if target is None and problem.fmin is not None:
             target = problem.fmin + options.get("target_error", DEFAULT_TARGET_ERROR)
+        elif target is None and "target_error" in options:
+            raise ValueError("target_error counts from the minimum; give fmin, or use target")
         budget = options.get("max_evals_per_dim", DEFAULT_EVALS_PER_DIM) * problem.dim
         passed: dict[str, Any] = {
             key: options[key] for key in ("tol", "pop_size", "vectorized") if key in options

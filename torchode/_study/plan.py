@@ -83,6 +83,9 @@ def _plan(description: Mapping[str, Any], folder: Path) -> Plan:
             problems += [(place, each) for each in read_function_entries(entry, shared, folder)]
         limits.check_cell_count(len(methods) * len(problems))
 
+    dims = sum(function.options.get("dim", 1) for _, function in problems)
+    limits.check_results_fit(study["trials"], len(methods) * len(problems), len(methods) * dims)
+
     built = []
     for method in methods:
         with values.located(f"method {method.label!r}"):
@@ -95,6 +98,8 @@ def _plan(description: Mapping[str, Any], folder: Path) -> Plan:
                     raise ValueError(
                         f"{cell.heading} appears twice with different settings; give one a label"
                     )
+    # Again, now that the functions without a `dim` have shown theirs.
+    limits.check_results_fit(study["trials"], len(cells), sum(heading.dim for heading in cells))
     methods = list({method.label: method for method in methods}.values())
     return Plan(list(cells.values()), methods, _baseline(study.get("baseline"), methods))
 
@@ -107,11 +112,7 @@ def _cells_of(
     if not function.options.keys() & {"max_evals", "max_evals_per_dim"}:
         raise ValueError("missing max_evals, the evaluations that one trial may use")
     problem = function.problem()
-    if problem.dim > limits.MAX_DIM or study["trials"] * problem.dim > limits.MAX_COORDINATES:
-        raise ValueError(
-            f"dim is at most {limits.MAX_DIM:,}, and trials x dim at most "
-            f"{limits.MAX_COORDINATES:,}"
-        )
+    values.whole(1, limits.MAX_DIM)("dim", problem.dim)  # also when it comes from bounds
     identity, facts = function.identity(problem), function.fingerprint(problem)
     common = function.arguments(problem)
     common |= {key: study[key] for key in ("trials", "seed", "dtype") if key in study}

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 Item = TypeVar("Item")
 Row = Mapping[str, Any]
-_PLACE = ("function", "dim", "shift", "rotate")
+_RANKED_BY = {"error": "error", "sp": "SP"}
 
 
 def render_report(study: "Study") -> str:
@@ -32,7 +32,7 @@ def render_report(study: "Study") -> str:
     manifest, outcomes = study._manifest, study._outcomes
     labels = list(manifest.methods)
     rows = dict(zip(outcomes, study._table("summary").rows, strict=True))
-    comparisons = study._table("comparisons")
+    comparisons, ranks = study._table("comparisons"), study._table("ranks").rows
     # A function's centred and shifted cells share a section.
     sections = _group(outcomes, lambda cell: (cell.function, cell.dim, cell.rotate))
     return environment.from_string(source).render(
@@ -42,8 +42,10 @@ def render_report(study: "Study") -> str:
         problem_count=len({cell.problem for cell in manifest.cells}),
         evaluations=sum(int(outcome.nfev.sum()) for outcome in outcomes.values()),
         cautions=study._cautions(),
-        overview=_overview(rows, comparisons.rows, labels, manifest.baseline),
-        ranks=study._table("ranks"),
+        overview=_overview(rows, comparisons.rows, ranks, labels, manifest.baseline),
+        friedman={
+            _RANKED_BY[row["measure"]]: show("p_friedman", row["p_friedman"]) for row in ranks
+        },
         shifts=_centred_beside_shifted(rows),
         sweeps=_sweeps(rows, manifest.methods),
         sections=[_section(cells, outcomes, rows, labels) for cells in sections.values()],
@@ -53,7 +55,11 @@ def render_report(study: "Study") -> str:
 
 
 def _overview(
-    rows: Mapping[Heading, Row], tests: Sequence[Row], labels: list[str], baseline: str
+    rows: Mapping[Heading, Row],
+    tests: Sequence[Row],
+    ranks: Sequence[Row],
+    labels: list[str],
+    baseline: str,
 ) -> Table:
     by_method = _group(rows.values(), lambda row: row["method"])
     verdicts = _group(tests, lambda test: (test["method"], test["measure"], test["verdict"]))
@@ -66,6 +72,9 @@ def _overview(
             "mean_sr": _mean(row["sr"] for row in own),
             "mean_ar": _mean(row["ar"] for row in own),
         }
+        for row in ranks:
+            if row["method"] == label:
+                line[f"rank by {_RANKED_BY[row['measure']]}"] = show("mean_rank", row["mean_rank"])
         for column, measure, verdict in (
             ("faster", "nfev", "better"),
             ("slower", "nfev", "worse"),
@@ -94,25 +103,22 @@ def _centred_beside_shifted(rows: Mapping[Heading, Row]) -> Table:
 
 def _sweeps(rows: Mapping[Heading, Row], methods: Mapping[str, Row]) -> list[dict[str, str]]:
     """A plot for each problem and each numeric setting that takes several values."""
-    # (setting, problem) -> the label of a line -> the setting's value -> that cell's row
-    plots: dict[Any, dict[str, dict[float, Row]]] = defaultdict(lambda: defaultdict(dict))
+    # (setting, problem) -> the label of a line -> the setting's value -> SP
+    plots: dict[Any, dict[str, dict[float, float]]] = defaultdict(lambda: defaultdict(dict))
     for cell, row in rows.items():
         method = methods[cell.method]
         for setting, value in method["settings"].items():
             if isinstance(value, int | float) and not isinstance(value, bool):
                 others = [f"{k}={v}" for k, v in method["settings"].items() if k != setting]
-                plots[setting, cell.problem][" ".join([method["name"], *others])][value] = row
+                plots[setting, cell.problem][" ".join([method["name"], *others])][value] = row["sp"]
     figures = []
     for (setting, problem), candidates in plots.items():
         if not (lines := {name: at for name, at in candidates.items() if len(at) > 1}):
             continue
-        panels = _plot.new_panels(2)
-        for ax, column in zip(panels, ("sp", "sr"), strict=True):
-            points = {name: {v: row[column] for v, row in at.items()} for name, at in lines.items()}
-            _plot.draw_sweep(ax, points, setting=setting.replace("_", " "), measure=column.upper())
-        _plot.add_legend(panels[-1])
-        caption = f"{problem}: SP and SR against {setting.replace('_', ' ')}"
-        figures.append({"caption": caption, "source": _image(panels[0])})
+        [ax], words = _plot.new_panels(1), setting.replace("_", " ")
+        _plot.draw_sweep(ax, lines, setting=words)
+        _plot.add_legend(ax)
+        figures.append({"caption": f"{problem}: SP against {words}", "source": _image(ax)})
     return figures
 
 
@@ -156,8 +162,7 @@ def _section(
 
 def _with_intervals(row: Row) -> Row:
     """Put each confidence interval on a second line under its estimate."""
-    order = [*_PLACE, "method", "nfc", "sr", "sp", "ar"]
-    line = {name: row[name] for name in order} | dict(row)
+    line = dict(row)
     for name in ("nfc", "sr", "error_mean"):
         low, high = row[f"{name}_low"], row[f"{name}_high"]
         if not math.isnan(low):

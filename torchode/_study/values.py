@@ -27,7 +27,8 @@ def located(place: str) -> Iterator[None]:
     try:
         yield
     except (ValueError, TypeError, MemoryError) as error:
-        raise ValueError(f"{place}: {error}") from error
+        named = str(error).startswith(f"unknown {place}")
+        raise ValueError(str(error) if named else f"{place}: {error}") from error
 
 
 def whole(least: int, most: int) -> Reader:

@@ -20,6 +20,7 @@ from torchode._study.outcome import Outcome
 from torchode._study.user_code import describe_error
 
 Save = Callable[[Cell, Outcome | BaseException], None]
+_IMPORTED_BY = os.getpid()
 
 
 def run_here(cells: Sequence[Cell], device: Any, save: Save, *, progress: bool | None) -> None:
@@ -69,6 +70,8 @@ def _unpack(packed: bytes) -> _Portable:
 
 
 def _work(portable: _Portable, device: Any) -> Outcome:
+    if os.getpid() != _IMPORTED_BY:
+        torch.set_num_threads(1)  # a forked process would wait forever for its parent's threads
     try:
         if str(device).lower() in ("auto", "cuda") and torch.cuda.is_available():
             device = torch.device("cuda", claim_gpu(torch.cuda.device_count())[0])
