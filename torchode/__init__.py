@@ -7,6 +7,8 @@ __version__ = "1.0.0"
 
 if TYPE_CHECKING:
     from torchode import functions as functions
+    from torchode._adapters import ModuleProblem as ModuleProblem
+    from torchode._adapters import from_numpy as from_numpy
     from torchode._methods.base import Method as Method
     from torchode._methods.de import DE as DE
     from torchode._methods.gnode import GNO2DE as GNO2DE
@@ -57,6 +59,8 @@ _HOME_OF = {
     "Method": "_methods.base",
     "minimize": "_minimize",
     "Optimizer": "_optimizer",
+    "ModuleProblem": "_adapters",
+    "from_numpy": "_adapters",
     "Problem": "_problem",
     "Result": "_result",
     "Status": "_result",
