@@ -1,5 +1,6 @@
 """Reading and checking a search box."""
 
+from types import GeneratorType
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ def as_float64(numbers: Any, name: str) -> Tensor:
 def _without_tensors(numbers: Any) -> Any:
     if isinstance(numbers, Tensor):
         return numbers.detach().cpu().double().numpy()
-    if isinstance(numbers, list | tuple):
+    if isinstance(numbers, list | tuple | zip | map | GeneratorType):
         return [_without_tensors(item) for item in numbers]
     if np.iscomplexobj(numbers):
         raise TypeError("got complex numbers")

@@ -1,8 +1,16 @@
 """Writing a file so that a crash never leaves half of it."""
 
+import glob
 import os
 import uuid
 from pathlib import Path
+
+
+def remove_leftovers(path: str | os.PathLike[str]) -> None:
+    """Delete what a process left behind that was killed while it wrote `path`."""
+    target = Path(os.path.realpath(path))
+    for partial in target.parent.glob(f".{glob.escape(target.name)}.{'?' * 8}.partial"):
+        partial.unlink(missing_ok=True)
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:

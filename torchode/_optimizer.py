@@ -76,7 +76,7 @@ class Optimizer:
     def _resume(self, search: Search) -> None:
         search.regroup()
         self._search = search
-        self._batch: Batch | None = search.running[0] if search.running else search.next_batch()
+        self._batch: Batch | None = next(iter(search.running or search.waiting()), None)
         self._offer: Offer | None = None
 
     @property

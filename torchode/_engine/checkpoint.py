@@ -10,7 +10,7 @@ import safetensors.torch
 
 from torchode._engine import snapshot
 from torchode._engine.search import Search
-from torchode._files import write_atomically
+from torchode._files import remove_leftovers, write_atomically
 
 _LEAST_SECONDS_APART = 5.0
 _MOST_TIME_SAVING = 0.05  # As a share of the run.
@@ -51,6 +51,7 @@ class CheckpointFile:
                     f"cannot resume from the checkpoint {self.path}: {error}. The file is left as "
                     "it was; to start afresh, delete it or give another path"
                 ) from None
+        remove_leftovers(self.path)
         self._settings = snapshot.settings_of(self.search.plan)
         self._due = time.monotonic() + _LEAST_SECONDS_APART
         if not resuming:

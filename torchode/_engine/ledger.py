@@ -81,6 +81,7 @@ class Ledger:
         last = _feasible_best(entries.fun, entries.violation)
         nfev = last_nfev.new_tensor([*marks, self._plan.max_evals]).minimum(last_nfev)
         fun = torch.stack([*(self.history[mark] for mark in marks), last], dim=1)
+        fun = fun.cummin(1).values  # Marks that a trial passed while polishing were not noted.
         return History(nfev, torch.where(nfev < last_nfev, fun, last.unsqueeze(1)))
 
 

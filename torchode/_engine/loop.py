@@ -53,25 +53,34 @@ class Loop:
 
     def _search_until_stopped(self) -> Status:
         search = self._search
-        while True:
-            if search.running and search.running[0].clock.nit > 0:
-                self._make_round()
-            elif not self._start_wave():
-                if not search.running:
-                    return Status.RUNNING
+        while self._unfinished:
+            if search.started < search.plan.trials and search.has_room():
+                self._start_wave()
+            else:
                 self._make_round()
             if self._callback is not None and self._callback(search.result()):
                 return Status.STOPPED
-            if time.monotonic() >= self._deadline:
+            if self._unfinished and time.monotonic() >= self._deadline:
+                self._sample_waiting_trials()
                 return Status.MAX_TIME
+        return Status.RUNNING
 
-    def _start_wave(self) -> bool:
+    @property
+    def _unfinished(self) -> bool:
+        return bool(self._search.running) or self._search.started < self._search.plan.trials
+
+    def _start_wave(self) -> None:
         """Evaluate the first population of as many waiting trials as there is room for."""
-        started = False
-        while (batch := self._search.next_batch()) is not None:
+        for batch in self._search.waiting():
             self._step(len(self._search.batches), batch)
-            started = True
-        return started
+            if not self._search.has_room():
+                return
+
+    def _sample_waiting_trials(self) -> None:
+        """Give each trial that never got its turn the best point of its first population."""
+        for batch in self._search.waiting():
+            offer = batch.ask()
+            self._search.ledger.write(batch.tell(offer, *self._evaluator(batch, offer.points)))
 
     def _make_round(self) -> None:
         search = self._search
@@ -108,7 +117,7 @@ class Loop:
 
     def _salvage(self, error: BaseException) -> None:
         """Save, and hand over the results so far, without hiding what went wrong."""
-        if not self._search.evaluations().any():
+        if not self._search.started:
             return
         attach_result(error, self._search.result(Status.STOPPED))
         if self._checkpoint is not None:

@@ -1,8 +1,5 @@
 """Calling the user's objective and constraints, and checking what they return."""
 
-import contextlib
-import functools
-import inspect
 import re
 from collections.abc import Callable
 from typing import Any
@@ -11,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchode._problem import Problem
-from torchode._tree import map_tensors, named_tensors
+from torchode._engine.row_misuse import RowsPicked, rows_held_by
+from torchode._tree import map_tensors
 
 _ONE_POINT = "for a function of one point, (D,) -> scalar, pass vectorized=False"
 _USE_DATA = (
@@ -77,10 +74,10 @@ class UserFunction:
         """Values (trials, n), or for constraints (trials, n, m)."""
         if self._probe_rows:
             self._probe_rows = False
-            if len(x) > 1 and (len(x) in x.shape[1:] or _holds_rows(self.function, self._trials)):
-                # Trials leave the batch as they finish. A function that cannot take that, or that
-                # has mistaken the axes, fails on this split at once, and not hours later.
-                return torch.cat([self(*_rows((x, data, noise), part)) for part in _SPLIT])
+            suspects = rows_held_by(self.function, self._trials)
+            # Where two axes are equally long, a mix-up of them would not show either.
+            if len(x) > 1 and (suspects or len(x) in x.shape[1:]):
+                return self._in_two_parts(suspects if data is None else [], (x, data, noise))
         try:
             returned = self._call(x, data, noise)
         except (RuntimeError, TypeError, ValueError, IndexError) as error:
@@ -102,6 +99,15 @@ class UserFunction:
                 f"{tuple(x.shape)}, and it must return {wanted}: {advice}"
             )
         return values
+
+    def _in_two_parts(self, suspects: list[Any], arguments: tuple[Any, ...]) -> Tensor:
+        with RowsPicked(suspects) as first:
+            head = self(*_rows(arguments, slice(0, 1))).clone()
+        with RowsPicked(suspects) as others:
+            tail = self(*_rows(arguments, slice(1, None)))
+        if first.picks != others.picks:
+            raise ObjectiveError(f"{self._who} picks rows by their place in the batch: {_USE_DATA}")
+        return torch.cat([head, tail])
 
     def _call(self, x: Tensor, data: Any, noise: Tensor | None) -> Any:
         if not self.vectorized:
@@ -147,9 +153,6 @@ class UserFunction:
         raise ObjectiveError(f"{self._who} failed ({text}): {advice}") from error
 
 
-_SPLIT = slice(0, 1), slice(1, None)
-
-
 def _rows(tree: Any, rows: slice | int) -> Any:
     return map_tensors(lambda tensor: tensor[rows], tree)
 
@@ -158,30 +161,6 @@ def call(function: Callable[..., Any], x: Tensor, data: Any, noise: Tensor | Non
     """Call a user's function on a copy of x, which it is free to change."""
     arguments = (x.clone(),) if data is None else (x.clone(), data)
     return function(*arguments) if noise is None else function(*arguments, noise=noise)
-
-
-def _holds_rows(function: Any, trials: int, depth: int = 3) -> bool:
-    """Whether a function can be seen to hold an array with one row for each trial."""
-    if isinstance(function, Tensor | np.ndarray):
-        return function.shape[:1] == (trials,)
-    held: list[Any] = []
-    if isinstance(function, functools.partial):
-        held = [function.func, *function.args, *function.keywords.values()]
-    elif inspect.ismethod(function):
-        held = [function.__self__]
-    elif inspect.isfunction(function):
-        with contextlib.suppress(ValueError):  # A closure's cell may still be empty.
-            seen = inspect.getclosurevars(function)
-            held = [
-                *seen.nonlocals.values(),
-                *seen.globals.values(),
-                *(function.__defaults__ or ()),
-            ]
-    elif isinstance(function, dict | tuple):
-        held = list(named_tensors(function).values())
-    elif not isinstance(function, Problem) and not inspect.ismodule(function):
-        held = list(getattr(function, "__dict__", {}).values())
-    return depth > 0 and any(_holds_rows(item, trials, depth - 1) for item in held)
 
 
 def evaluate_with_gradient_check(

@@ -45,9 +45,8 @@ class Search:
         self.ledger = Ledger(plan)
         self.batches: list[Batch | None] = []  # None is a batch whose trials have all finished.
         self.compiling = plan.compile is True
-        self.polished = 0  # Trials.
+        self.started = self.polished = 0  # Trials.
         self.compiled: Compiled | None = None
-        self._prompt = ask_tell or plan.device.type == "cpu"
 
     def _check_memory(self) -> None:
         plan = self.plan
@@ -73,23 +72,26 @@ class Search:
     def running(self) -> list[Batch]:
         return [batch for batch in self.batches if batch is not None]
 
-    def next_batch(self) -> Batch | None:
-        """Trials that have not started, if there are some and there is room for them."""
+    @property
+    def _prompt(self) -> bool:
+        """Whether a trial leaves its batch in the very step in which it finishes."""
+        return self.ask_tell or self.plan.device.type == "cpu"
+
+    def waiting(self) -> Iterator[Batch]:
+        """The trials that have not started, in batches of about equal size."""
+        rows = range(self.started, self.plan.trials)
+        while rows:
+            size = math.ceil(len(rows) / math.ceil(len(rows) / self.capacity(self.plan.pop_size)))
+            yield Batch.of(self.plan, gather_trials(self.plan, rows[:size]))
+            rows = rows[size:]
+
+    def has_room(self) -> bool:
+        """Whether more trials may start. They do in waves, so that all batches keep in step."""
         running = self.running
-        started = self.ledger.entries.nfev > 0
-        for batch in running:
-            started[batch.trials.rows] = True
-        first = int(started.sum())
-        waiting = self.plan.trials - first
-        if not waiting:
-            return None
-        if running:
-            # Trials run in waves, so that all running batches are at the same step.
-            held = sum(tensor.nbytes for tensor in named_tensors(running[-1].progress).values())
-            if running[0].clock.nit > 0 or held * len(running) >= _WAVE_BYTES:
-                return None
-        even_share = math.ceil(waiting / math.ceil(waiting / self.capacity(self.plan.pop_size)))
-        return Batch.of(self.plan, gather_trials(self.plan, range(first, first + even_share)))
+        if not running:
+            return True
+        held = sum(tensor.nbytes for tensor in named_tensors(running[-1].progress).values())
+        return running[0].clock.nit == 0 and held * len(running) < _WAVE_BYTES
 
     def tell(
         self, place: int, batch: Batch, offer: Offer, values: Tensor, violation: Tensor | None
@@ -99,7 +101,8 @@ class Search:
         if self.plan.history:
             self.ledger.note_history(after, batch.clock.nfev)
         left = self._without_finished(after)
-        self.batches[place : place + 1] = [left]
+        started = self.started + (batch.trial_count if batch.progress is None else 0)
+        self.batches[place : place + 1], self.started = [left], started
         return left
 
     def _without_finished(self, batch: Batch) -> Batch | None:
@@ -108,7 +111,10 @@ class Search:
         if not (batch.exhausted or (may_have_changed if self._prompt else nit % ROUND == 0)):
             return batch
         status = batch.progress.record.status
-        finished = int(status.count_nonzero())
+        if batch.exhausted or status.is_meta:  # The meta device has shapes, but no values.
+            finished = batch.trial_count * batch.exhausted
+        else:
+            finished = int(status.count_nonzero())
         # On a GPU each new shape costs a new CUDA graph, so wait until half of the batch is idle.
         if finished == 0 or not (self._prompt or 2 * finished >= batch.trial_count):
             return batch

@@ -66,6 +66,7 @@ def take_snapshot(search: Search, settings: dict[str, Any]) -> dict[str, Any]:
         "clocks": [[one.clock.nit, one.clock.nfev] for one in running],
         "constrained": search.constrained,
         "compiling": search.compiling,
+        "started": search.started,
         "polished": search.polished,
     }
     tensors = {
@@ -143,7 +144,7 @@ def _rebuild(snapshot: Mapping[str, Any], header: dict[str, Any], search: Search
             ledger.history[int(name.removeprefix("history."))] = load(ledger.entries.fun, name)
     if header["constrained"] is not None:
         search.constrained = header["constrained"]
-    search.polished = header["polished"]
+    search.started, search.polished = header["started"], header["polished"]
     search.compiling |= header["compiling"] and plan.compile == "auto"
     template = _blank_progress(plan, bool(search.constrained))
     for place, (nit, nfev) in enumerate(header["clocks"]):

@@ -1,0 +1,172 @@
+import math
+import subprocess
+import sys
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from objectives import Spy, assert_same, box, sphere
+from scipy.optimize import Bounds
+
+import torchode
+from torchode import DE, minimize
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"bounds": None}, "bounds are required"),
+        ({"bounds": [(0, 1), (0, math.inf)]}, "coordinate 1.*finite"),
+        ({"bounds": [(math.nan, 1)]}, "coordinate 0.*finite"),
+        ({"bounds": [(0, 1), (None, 1)]}, "coordinate 1.*finite"),
+        ({"bounds": [(0, 1), (0, 1), (2, 1)]}, "coordinate 2.*lower end"),
+        ({"bounds": [[(0, 1)], [(2, 1)]]}, "coordinate 0 of row 1"),
+        ({"bounds": (0, 1)}, r"shape \(2,\)"),
+        ({"bounds": [(0, 1, 2)]}, r"shape \(1, 3\)"),
+        ({"bounds": []}, r"shape \(0,\)"),
+        ({"bounds": [(0, 1), (0,)]}, "regular shape"),
+        ({"bounds": [(-1e308, 1e308)]}, "coordinate 0.*rescale"),
+        ({"bounds": [(0.2, 0.8)], "integrality": [True]}, "coordinate 0.*whole number"),
+        ({"integrality": [True]}, "2 booleans"),
+        ({"integrality": [0, 2]}, "2 booleans"),
+        ({"x0": [0, 6]}, "coordinate 1, outside"),
+        ({"x0": [math.nan, 0]}, "coordinate 0, outside"),
+        ({"x0": [0, 0, 0]}, r"shape \(3,\)"),
+        ({"method": "cod"}, "did you mean 'code'"),
+        ({"method": DE("rand/2/bin"), "pop_size": 5}, "at least 6"),
+        ({"method": DE(F=[0.5, 0.6]), "trials": 3}, "F is given for 2 trials"),
+        ({"method": "de", "max_evals": 99}, "at least 100"),
+        ({"max_evals": 1000.5}, "whole number"),
+        ({"max_evals": math.inf}, "whole number"),
+        ({"trials": 0}, "at least 1"),
+        ({"trials": 2**33}, "at most"),
+        ({"first_trial": -1}, "at least 0"),
+        ({"seed": -1}, "at least 0"),
+        ({"tol": -1}, "0 or more"),
+        ({"max_time": math.nan}, "0 or more"),
+        ({"target": math.nan}, "NaN"),
+        ({"target": [0, 0], "trials": 3}, "target is given for 2 trials"),
+        ({"data": torch.zeros(4), "trials": 3}, "data is given for 4 trials"),
+        ({"data": (torch.zeros(4), torch.zeros(5))}, "same first axis"),
+        ({"dtype": torch.float16}, "dtype=torch.float64"),
+        ({"device": "gpu"}, 'device="auto"'),
+        ({"device": "cuda:99"}, 'device="auto"'),
+        ({"compile": "yes"}, "True, False"),
+    ],
+)
+def test_a_wrong_value_is_named_before_any_evaluation(arguments, message):
+    spy = Spy(sphere)
+    with pytest.raises(ValueError, match=message):
+        minimize(spy, **{"bounds": box(2)} | arguments)
+    assert not spy.seen
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"objective": "rastrigin"}, "must be callable"),
+        ({"method": DE}, r"call it: DE\(\)"),
+        ({"trials": "3"}, "whole number"),
+        ({"trials": True}, "whole number"),
+        ({"data": {"name": "x"}}, r"data\['name'\]"),
+        ({"callback": 1}, "must be callable"),
+        ({"constraints": [sphere]}, "must be callable"),
+        ({"checkpoint": True}, "path"),
+        ({"executor": 4}, "Executor"),
+    ],
+)
+def test_a_wrong_type_is_named(arguments, message):
+    with pytest.raises(TypeError, match=message):
+        minimize(**{"objective": sphere, "bounds": box(2)} | arguments)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: DE("rand/1/bim"), "did you mean 'rand/1/bin'"),
+        (lambda: DE(repair="clamp"), "clip"),
+        (lambda: DE(CR=1.5), "CR is 1.5.*between 0 and 1"),
+        (lambda: torchode.ODE(jump_rate=[0.1, -1]), "jump_rate is -1"),
+        (lambda: torchode.Opposition("de", rule="centriod"), "did you mean 'centroid'"),
+    ],
+)
+def test_a_wrong_setting_is_named(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        {"bounds": np.array(box(2))},
+        {"bounds": torch.tensor(box(2))},
+        {"bounds": Bounds([-5, -5], [5, 5])},
+        {"bounds": [box(2), box(2)]},
+        {"bounds": zip([-5, -5], [5, 5], strict=True)},
+        {"max_evals": 1e3, "trials": np.int32(2), "seed": np.int64(0)},
+        {"method": "CODE"},
+        {"method": torchode.CODE("DE/rand/1/bin", F=np.full(2, 0.5))},
+        {"method": torchode.Opposition(DE("rand1bin"), "Centroid")},
+        {"dtype": np.float64, "device": torch.device("cpu")},
+    ],
+)
+def test_the_usual_spellings_mean_the_same(spelling):
+    plain = {"bounds": box(2), "method": "code", "trials": 2, "max_evals": 1000, "seed": 0}
+    result = minimize(sphere, **plain | spelling)
+    assert_same(result, minimize(sphere, **plain))
+    assert (result.x != result.x.round()).all()
+
+
+def test_a_drawn_seed_is_reported_and_repeats_the_run():
+    first, second = (minimize(sphere, box(2), max_evals=300) for _ in range(2))
+    assert not torch.equal(first.x, second.x)
+    assert_same(first, minimize(sphere, box(2), max_evals=300, seed=first.seed))
+
+
+def test_the_float_type_follows_the_tensors_given():
+    def dtype_with(**given):
+        return minimize(
+            lambda x, *_: sphere(x), **{"bounds": box(2)} | given, max_evals=200
+        ).x.dtype
+
+    assert dtype_with() == dtype_with(data=torch.arange(2)) == torch.float64
+    assert dtype_with(data=torch.zeros(2)) == dtype_with(x0=torch.zeros(2)) == torch.float32
+    assert dtype_with(data=torch.zeros(2), dtype=torch.float64) == torch.float64
+
+
+def test_float64_on_apples_gpu_points_to_dtype():
+    from torchode._engine.devices import resolve_dtype
+
+    assert resolve_dtype(None, torch.device("mps"), []) == torch.float32
+    with pytest.raises(ValueError, match="dtype="):
+        resolve_dtype(torch.float64, torch.device("mps"), [])
+
+
+@pytest.mark.parametrize(("target", "count"), [(1e-10, 1), (-450 + 1e-8, 1), (1e-3, 0), (0, 0)])
+def test_float32_warns_once_of_a_target_it_cannot_resolve(target, count):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        minimize(sphere, box(2), dtype=torch.float32, target=target, trials=3, max_evals=500)
+    assert ["float32" in str(warning.message) for warning in caught] == [True] * count
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="caps the address space")
+def test_sizes_beyond_a_cap_on_memory_are_refused_at_once():
+    program = """
+import resource, torch, torchode
+held = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (held + 2**31, held + 2**31))
+f, box = lambda x: x.sum(-1), [(0, 1)] * 1000
+for make in (
+    lambda: torchode.minimize(f, box, pop_size=10**6),
+    lambda: torchode.minimize(f, box, trials=10**9, target=0, x0=[0] * 1000),
+    lambda: torchode.Optimizer(box, trials=10**5, method="de"),
+):
+    try:
+        make()
+    except MemoryError as error:
+        print(error)
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.stdout.count("GB of memory") == 3, done.stderr

@@ -1,0 +1,193 @@
+import functools
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from objectives import ALL_METHODS, Spy, assert_same, box, bumpy, sphere
+from torch._dynamo.utils import counters
+
+import torchode
+from torchode import Optimizer, minimize
+from torchode._engine import compiler, lockstep, payoff
+
+SMALL = {"trials": 5, "pop_size": 12, "max_evals": 600, "seed": 0}
+TARGETS = [10, -2, -5, -8, -100]
+
+
+def graphs_made():
+    return counters["stats"]["unique_graphs"]
+
+
+@pytest.fixture
+def traced_only(monkeypatch):
+    """Trace and guard as usual, but skip generating C++, which takes most of the time."""
+    compile = torch.compile
+    monkeypatch.setattr(
+        torch,
+        "compile",
+        lambda function, options, **rest: compile(function, backend="eager", **rest),
+    )
+    monkeypatch.setattr(compiler, "_engine_graphs", {})
+    monkeypatch.setattr(compiler, "_user_graphs", {})
+
+
+@pytest.mark.parametrize("method", ALL_METHODS)
+def test_every_method_traces_whole_and_not_again_as_trials_finish(method, traced_only):
+    before = graphs_made()
+    result = minimize(bumpy, box(3), method=method, target=TARGETS, compile=True, **SMALL)
+    assert graphs_made() - before == 3  # Ask, the objective, and tell.
+    assert len(result.nfev.unique()) > 1
+    eager = minimize(bumpy, box(3), method=method, target=TARGETS, compile=False, **SMALL)
+    assert torch.equal(result.nfev, eager.nfev)
+    assert torch.allclose(result.x, eager.x, atol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["de", "code"])
+def test_a_whole_step_is_one_graph_without_a_copy_from_the_host(method):
+    optimizer = Optimizer(box(3), method=method, device="meta", **SMALL)
+    optimizer.tell(sphere(optimizer.ask()))
+    batch, graphs = optimizer._batch, []
+
+    def step(fixed, record, state):
+        points, state = lockstep.ask(fixed, record, state)
+        return lockstep.tell(fixed, record, state, points, sphere(points), None)
+
+    def keep(graph, inputs):
+        graphs.append(graph)
+        return graph
+
+    torch.compile(step, backend=keep, fullgraph=True)(batch.trials.fixed, *batch.progress[:2])
+    (graph,) = graphs
+    values = [node.meta.get("example_value") for node in graph.graph.nodes]
+    assert {value.device.type for value in values if torch.is_tensor(value)} == {"meta"}
+
+
+def test_generated_code_draws_the_same_numbers_and_is_reused(device):
+    def exact(x):  # No rounding that depends on the order of operations.
+        return (x - 1).abs().amax(-1)
+
+    def compare(objective=exact, dim=19, method="de", **changes):
+        run = functools.partial(
+            minimize, objective, box(dim), method=method, device=device, **SMALL | changes
+        )
+        compiled, eager = run(compile=True), run(compile=False)
+        if device == "cpu":
+            assert_same(compiled, eager)
+        assert torch.allclose(compiled.x, eager.x)  # A GPU may fuse a product with a sum.
+
+    compare(target=[6, 5, 4, 3, 0])
+    before = graphs_made()
+    compare(seed=2**63, max_evals=900, trials=12, first_trial=2**32 - 12)
+    compare(trials=1, pop_size=19)
+    compare(method=torchode.DE(F=[0.1, 0.3, 0.5, 0.7, 0.9], CR=0.2))
+    assert graphs_made() == before
+    compare(torchode.from_numpy(lambda x: np.abs(x).max(-1)), dim=2)
+    compare(torchode.from_numpy(lambda x: np.abs(x).max(-1)), dim=300)
+    assert graphs_made() == before
+
+
+@pytest.mark.parametrize("method", ["code", "auto"])
+def test_generated_code_keeps_the_guarantees_on_awkward_input(method, tmp_path):
+    def holed(x, hopeless):
+        value = torch.where(x[..., 0] < 0, torch.nan, x.sub_(1).square().sum(-1))
+        return value.masked_fill(hopeless[:, None], torch.nan)
+
+    run = functools.partial(
+        minimize,
+        bounds=[(-5, 5), (1, 1), (2, 3)],
+        method=method,
+        data=torch.tensor([False, True, False]),
+        seed=0,
+        compile=True,
+    )
+    result = run(holed)
+    assert result.success.tolist() == [True, False, True]
+    assert result.status[1] == torchode.Status.FAILED
+    assert torch.allclose(result.x[::2], torch.tensor([1.0, 1, 2]).double(), atol=1e-5)
+    with pytest.raises(ZeroDivisionError):
+        run(holed, checkpoint=tmp_path / "run", callback=lambda now: 1 / int(now.nit[0] != 9) < 0)
+    assert_same(run(holed, checkpoint=tmp_path / "run"), result)
+
+
+def test_many_objectives_compile_neither_the_engine_again_nor_past_the_limit(traced_only):
+    def shifted(by):
+        return lambda x: sphere(x - by)
+
+    minimize(sphere, box(2), method="de", compile=True, **SMALL)
+    before = graphs_made()
+    for by in range(12):
+        minimize(shifted(by), box(2 + by), method="de", compile=True, **SMALL)
+    assert graphs_made() - before == 12
+
+
+def test_an_objective_whose_closure_changes_between_calls_is_not_stale(traced_only):
+    offset = 0
+
+    def objective(x):
+        return sphere(x) + offset
+
+    for offset in range(10):
+        result = minimize(objective, box(2), method="de", compile=True, **SMALL)
+        assert torch.equal(result.fun, sphere(result.x) + offset)
+
+
+@pytest.mark.parametrize(
+    "objective",
+    [
+        lambda x: torch.from_numpy(np.square(x.numpy() - 1).sum(-1)),
+        lambda x: sphere(x) if x.max() < 99 else x[..., 0],
+        Spy(sphere),
+    ],
+    ids=["numpy", "branch", "side effect"],
+)
+def test_an_objective_that_cannot_be_compiled_runs_in_the_compiled_engine(objective, traced_only):
+    before = graphs_made()
+    with pytest.warns(UserWarning, match="runs eagerly") as caught:
+        result = minimize(objective, box(2), method="de", compile=True, **SMALL)
+    assert len(caught) == 1
+    assert graphs_made() - before >= 2
+    assert_same(result, minimize(sphere, box(2), method="de", compile=False, **SMALL))
+    if isinstance(objective, Spy):
+        assert len(objective.points) == result.nfev.sum()
+
+
+def test_auto_leaves_a_quick_job_eager_whatever_its_budget(traced_only):
+    before = graphs_made()
+    minimize(sphere, box(10), method="de", trials=50, max_evals=1e9, target=1e-8, seed=0)
+    assert graphs_made() == before
+
+
+@pytest.mark.parametrize("stopping", [{"tol": 0}, {"target": -1e9}])
+def test_auto_compiles_a_long_job_at_the_same_step_after_a_resume(
+    stopping, traced_only, monkeypatch, tmp_path
+):
+    monkeypatch.setattr(payoff, "_COMPILING", 0.004)
+    run = functools.partial(
+        minimize, bumpy, box(9), method="code", **SMALL | stopping | {"max_evals": 3000}
+    )
+    before = graphs_made()
+    whole = run()
+    assert graphs_made() - before == 3
+    for stop in (5, 70):
+        run(checkpoint=tmp_path / "run", callback=lambda now, stop=stop: now.nit[0] == stop)
+    assert_same(whole, run(checkpoint=tmp_path / "run"))
+
+
+def test_without_a_compiler_auto_runs_and_true_says_why_not(tmp_path):
+    program = """
+import torchode
+from torchode._engine import payoff
+payoff._COMPILING = 0
+run = lambda how: torchode.minimize(lambda x: x.sum(-1), [(0, 1)], method="de", tol=0, compile=how)
+print(run("auto").fun.item())
+run(True)
+"""
+    environment = os.environ | {"CXX": "no-such-compiler", "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run(
+        [sys.executable, "-c", program], env=environment, capture_output=True, text=True
+    )
+    assert done.stdout == "0.0\n"
+    assert "needs a C++ compiler" in done.stderr.splitlines()[-1]

@@ -1,0 +1,97 @@
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from objectives import assert_same, box, sphere
+from scipy import stats
+
+from torchode import DE, ODE, Opposition, Optimizer, minimize
+from torchode._operators.selection import match_for_union
+
+BOUNDS = [(0, 10), (-8, 2), (-1, 3)]
+LOWER, UPPER = torch.tensor(BOUNDS, dtype=torch.float64).T
+
+
+def steps(method, count, **settings):
+    """The points of each step, and the population that they came from."""
+    optimizer = Optimizer(BOUNDS, method=method, seed=0, tol=0, **settings)
+    for _ in range(count):
+        progress = optimizer._batch.progress
+        points = optimizer.ask()
+        yield points, progress and progress.state.x
+        optimizer.tell(sphere(points))
+
+
+def mirrored(x):
+    return x.amin(1, keepdim=True) + x.amax(1, keepdim=True) - x
+
+
+def is_jump(points, population):
+    return (points - mirrored(population)).abs().amax((1, 2)) < 1e-14
+
+
+def test_ode_starts_from_the_fittest_of_the_union_with_the_opposites_in_the_box():
+    (first, _), (second, _), (_, population) = steps("ode", 3, trials=2)
+    assert torch.equal(second, LOWER + UPPER - first)
+    fittest = sphere(torch.cat([first, second], dim=1)).sort().values[:, :100]
+    assert torch.equal(sphere(population).sort().values, fittest)
+
+
+@given(st.lists(st.tuples(*[st.sampled_from([0, 1, 2, 3, torch.inf])] * 2), min_size=1))
+def test_the_duels_leave_the_fittest_of_the_union_even_with_ties(pairs):
+    cost, other = torch.tensor(pairs, dtype=torch.float64).T[:, None]
+    survivors = torch.minimum(cost, other.gather(1, match_for_union(cost, other)))
+    assert survivors[0].sort().values.tolist() == sorted(sum(pairs, ()))[: len(pairs)]
+
+
+def test_each_trial_jumps_on_its_own_coin_and_never_twice_running():
+    rates = torch.tensor([0, 0.3, 1]).repeat_interleave(200)
+    run = list(steps(ODE(jump_rate=rates), 22, pop_size=20))[2:]
+    jumps = torch.stack([is_jump(*step) for step in run]).view(20, 3, 200)
+    assert not (jumps[1:] & jumps[:-1]).any()
+    per_generation = jumps[1:].sum((0, 2)) / (~jumps[:-1]).sum((0, 2))
+    assert per_generation.tolist() == pytest.approx([0, 0.3, 1], abs=0.03)
+    assert 0.1 < jumps[5, 1].double().mean() < 0.4
+
+
+@pytest.mark.parametrize(
+    ("method", "early", "late"), [("ode-tvjr1", 0.48, 0.12), ("ode-tvjr2", 0.12, 0.48)]
+)
+def test_the_time_varying_rates_follow_the_budget(method, early, late):
+    run = list(steps(method, 34, trials=2000, pop_size=20, max_evals=800))
+    for step, rate in ((8, early), (32, late)):
+        after_generation = ~is_jump(*run[step])
+        assert is_jump(*run[step + 1])[after_generation].double().mean() == pytest.approx(
+            rate, abs=0.04
+        )
+
+
+@pytest.mark.parametrize("step", [1, 3])
+def test_code_mirrors_in_the_centroid_and_redraws_towards_the_end_it_crossed(step):
+    points, x = list(steps(Opposition(DE(), "centroid", 1), 4, trials=300, pop_size=6))[step]
+    lower, upper = (LOWER, UPPER) if step == 1 else (x.amin(1, True), x.amax(1, True))
+    centre = x.mean(1, keepdim=True)
+    opposite = 2 * centre - x
+    end = opposite.clamp(lower, upper)
+    crossed = end != opposite
+    assert torch.allclose(points[~crossed], opposite[~crossed])
+    assert crossed.sum() > 300
+    assert stats.kstest(((points - centre) / (end - centre))[crossed], "uniform").pvalue > 1e-4
+
+
+def test_qode_draws_between_the_centre_and_the_opposite_and_rde_anywhere():
+    centre = (LOWER + UPPER) / 2
+    _, (quasi, x) = steps("qode", 2, trials=5)
+    assert stats.kstest(((quasi - centre) / (centre - x)).flatten(), "uniform").pvalue > 1e-4
+    _, (anywhere, x) = steps("rde", 2, trials=5)
+    assert stats.kstest(((anywhere - LOWER) / (UPPER - LOWER)).flatten(), "uniform").pvalue > 1e-4
+    assert stats.pearsonr(anywhere[..., 0].flatten(), x[..., 0].flatten()).pvalue > 1e-4
+
+
+def test_a_users_rule_is_a_plain_function():
+    own = Opposition("de", rule=lambda x, lower, upper, random: lower + upper - x)
+    shared = {"seed": 0, "max_evals": 2000, "trials": 2}
+    assert_same(
+        minimize(sphere, box(3), method=own, **shared),
+        minimize(sphere, box(3), method="ode", **shared),
+    )
