@@ -93,6 +93,7 @@ def test_a_file_that_cannot_be_read_says_where(content, advice):
         ({"functions": [abs]}, "needs bounds"),
         ({"max_evals": None}, "missing max_evals"),
         ({"trials": 1e5, "functions": "ode2008"}, "trials x cells"),
+        ({"data_dir": "~nobody-at-all"}, "is not a folder"),
         ({"trials": True}, "whole number"),
         ({"shift": 0.5}, "true or false"),
         ({"target_error": -1}, "0 or more"),

@@ -14,7 +14,7 @@ from torchode._cli import main
 from torchode._study.workers import claim_gpu
 
 STUDY = """
-methods = ["de", "ode", "mine.py:bold"]
+methods = ["de", "ode", {name = "mine.py:Bold", F = 0.9}]
 functions = ["noisy-quartic", {name = "mine.py:loss", bounds = [-2, 2]}]
 dim = 2
 pop_size = 10
@@ -25,7 +25,9 @@ seed = 1
 # The worker that removes the file `fuse` dies in the middle of a search.
 MINE = """
 import os, pathlib, torchode
-bold = torchode.DE(F=0.9)
+class Bold(torchode.DE):
+    def default_pop_size(self, dim, max_evals):
+        return 12
 calls = 0
 def loss(x):
     global calls

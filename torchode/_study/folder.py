@@ -23,11 +23,11 @@ MANIFEST = "study.json"
 REPORT = "report.html"
 # Made from the cells, and made again at will.
 TABLE_FILES = (
-    "summary.csv",
-    "summary.md",
-    "summary.tex",
-    "comparisons.csv",
-    "ranks.csv",
+    *(
+        f"{name}.{kind}"
+        for name in ("summary", "comparisons", "ranks")
+        for kind in ("csv", "md", "tex")
+    ),
     "trials.csv",
     "timings.csv",
 )

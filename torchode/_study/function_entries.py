@@ -14,7 +14,7 @@ from torchode import functions
 from torchode._bounds import as_float64, read_bounds
 from torchode._problem import Problem
 from torchode._study import limits, values
-from torchode._study.user_code import UserCode, names_a_file
+from torchode._study.user_code import UserCode, names_a_file, path_from
 
 DEFAULT_TARGET_ERROR = 1e-8
 DEFAULT_EVALS_PER_DIM = 10_000
@@ -148,7 +148,7 @@ def read_function_entries(
                 raise ValueError(f"{key} is for the built-in functions, not for your own")
             options.pop(key, None)
     if "data_dir" in options:
-        options["data_dir"] = (folder / Path(options["data_dir"]).expanduser()).absolute()
+        options["data_dir"] = path_from(folder, options["data_dir"])
     if any(options.get("rotate", ())) and max(options.get("dim", [1])) > limits.MAX_ROTATED_DIM:
         raise ValueError(f"with rotate, dim is at most {limits.MAX_ROTATED_DIM:,}")
 

@@ -33,7 +33,7 @@ class UserCode:
         file, colon, name = reference.rpartition(":")
         if not colon or not name.strip().isidentifier():
             raise ValueError("write a name from your own file as file.py:name")
-        path = (folder / Path(file.strip()).expanduser()).absolute()
+        path = path_from(folder, file.strip())
         if not path.is_file():
             raise ValueError(f"there is no file {path}")
         sources = _with_neighbours(path)
@@ -49,6 +49,13 @@ class UserCode:
                 raise ValueError(f"{self.path.name} defines nothing, so not {self.name!r}")
             raise unknown_name("name", self.name, public)
         return names[self.name]
+
+
+def path_from(folder: Path, name: str) -> Path:
+    """A path as a study gives it: from the study's folder, or from `~`."""
+    with contextlib.suppress(RuntimeError):  # no such user: then it is an ordinary name
+        name = str(Path(name).expanduser())
+    return (folder / name).absolute()
 
 
 def names_a_file(name: str) -> bool:

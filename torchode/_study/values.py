@@ -26,7 +26,7 @@ def located(place: str) -> Iterator[None]:
     """Say where in the study a mistake is."""
     try:
         yield
-    except (ValueError, TypeError, MemoryError) as error:
+    except (ValueError, TypeError, OSError, MemoryError) as error:
         named = str(error).startswith(f"unknown {place}")
         raise ValueError(str(error) if named else f"{place}: {error}") from error
 
