@@ -104,8 +104,8 @@ class PSODE(PSO):
     def tell(self, state: Swarm, points: Tensor, cost: Tensor, step: Step) -> Swarm:
         # A move is always made, but an offspring must beat its parent (equation 5).
         taken = (cost < state.particles.cost) | ~state.breeding.squeeze(-1)
-        particles = Method.adopt(self, state.particles, taken, points, cost)
-        return super().tell(state._replace(breeding=~state.breeding), *particles, step)
+        here, here_cost = Method.adopt(self, state.particles, taken, points, cost)
+        return super().tell(state._replace(breeding=~state.breeding), here, here_cost, step)
 
 
 class OPSO(Opposition):
