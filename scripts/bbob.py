@@ -22,7 +22,7 @@ def run_torchode(name: str, problems: list, options: argparse.Namespace) -> list
 
     def objective(x: torch.Tensor, numbers: torch.Tensor) -> torch.Tensor:
         pairs = zip(numbers.tolist(), x.tolist(), strict=True)
-        return x.new_tensor([problems[number](points) for number, points in pairs])
+        return torch.from_numpy(np.array([problems[number](points) for number, points in pairs]))
 
     method: str | torchode.Method = name
     if name.startswith("code+"):

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchode._methods.auto import referee, strategy
+from torchode._methods.auto import referee, scan, strategy
 from torchode._methods.auto.referee import Rules, Run, Tally
 from torchode._methods.auto.strategy import Distribution, StrategyState
 from torchode._methods.auto.timetable import Kind, Phase, phase_at, scout_size
-from torchode._methods.base import Method
+from torchode._methods.base import Method, Population, State
 from torchode._methods.shade import SHADE, SHADEState
 from torchode._operators.population import between, extent, fittest
 from torchode._step import Clock, Step
@@ -19,17 +19,20 @@ from torchode._tree import where_trials
 
 _REVIEW_EVERY = 8  # Steps; a multiple of it if the population is small for its D.
 _USUAL_SIGMA = 0.2
+_SCAN_ACCURACY = 0.003
 # The range of a run's first step size, as shares of the box.
 _SIGMAS = {
     Kind.SCOUT: (0.02, 0.3),
     Kind.WIDE: (_USUAL_SIGMA, _USUAL_SIGMA),
     Kind.NEAR: (0.003, 0.1),
 }
+# Runs that start from the best point are not independent of it, so they have little say.
 _RULES = {
-    Kind.SCOUT: Rules(votes=1, promise=0.1, thorough=False),
-    Kind.DE: Rules(votes=2, promise=0.01, thorough=True),
-    Kind.WIDE: Rules(votes=2, promise=0.01, thorough=True),
-    Kind.NEAR: Rules(votes=0, promise=0.01, thorough=False),  # Its runs are not independent.
+    Kind.SCOUT: Rules(votes=1, horizon=10, radius=1e-3, refines=True),
+    Kind.DE: Rules(votes=2, horizon=100, radius=3e-2, refines=False),
+    Kind.SCAN: Rules(votes=0, horizon=0, radius=0, refines=True),
+    Kind.WIDE: Rules(votes=2, horizon=100, radius=1e-3, refines=False),
+    Kind.NEAR: Rules(votes=0.25, horizon=100, radius=1e-4, refines=True),
 }
 
 
@@ -50,24 +53,25 @@ _DE = _RankedSHADE()
 
 
 class AutoState(NamedTuple):
-    """The search that is not running has a population of size 0."""
+    """The searches that are not running have a population of size 0."""
 
-    de: SHADEState
     es: StrategyState
+    de: SHADEState
+    scan: Population
     run: Run
     tally: Tally
 
     @property
-    def runs_de(self) -> bool:
-        return self.de.x.shape[1] > 0
+    def running(self) -> State:
+        return self.es if self.es.x.shape[1] else self.de if self.de.x.shape[1] else self.scan
 
     @property
     def x(self) -> Tensor:
-        return self.de.x if self.runs_de else self.es.x
+        return self.running.x
 
     @property
     def cost(self) -> Tensor:
-        return self.de.cost if self.runs_de else self.es.cost
+        return self.running.cost
 
 
 @dataclass(frozen=True)
@@ -88,26 +92,30 @@ class Auto(Method):
     def start(self, x: Tensor, cost: Tensor, step: Step) -> AutoState:
         sigma = torch.full_like(x[:, :1, :1], _USUAL_SIGMA)
         first = strategy.round_distribution(fittest(x, cost), sigma)
-        tally = referee.new_tally(first, cost)
-        es = strategy.start(first, x.shape[1])
-        return AutoState(_new_de(0, step), es, referee.new_run(cost[:, 0]), tally)
+        idle = _idle(referee.new_tally(first, cost), step)
+        return idle._replace(es=strategy.start(first, x.shape[1]))
 
     def ask(self, state: AutoState, step: Step) -> tuple[Tensor, AutoState]:
-        if state.runs_de:
+        if isinstance(state.running, StrategyState):
+            points, es = strategy.ask(state.es, step)
+            return points, state._replace(es=es)
+        if isinstance(state.running, SHADEState):
             points, de = _DE.ask(state.de, step)
             return points, state._replace(de=de)
-        points, es = strategy.ask(state.es, step)
-        return points, state._replace(es=es)
+        return scan.ask(state.scan, step), state
 
     def tell(self, state: AutoState, points: Tensor, cost: Tensor, step: Step) -> AutoState:
-        if state.runs_de:
+        if isinstance(state.running, StrategyState):
+            return state._replace(es=strategy.tell(state.es, points, cost, step))
+        if isinstance(state.running, SHADEState):
             return state._replace(de=_DE.tell(state.de, points, cost, step))
-        return state._replace(es=strategy.tell(state.es, points, cost, step))
+        return state._replace(scan=scan.tell(state.scan, points, cost))
 
     def adopt(self, state: AutoState, chosen: Tensor, points: Tensor, cost: Tensor) -> AutoState:
-        if state.runs_de:
+        """Only DE has individuals that last, and so that others could replace."""
+        if isinstance(state.running, SHADEState):
             return state._replace(de=_DE.adopt(state.de, chosen, points, cost))
-        return state._replace(es=super().adopt(state.es, chosen, points, cost))
+        return state
 
     def _converged(self, state: AutoState, step: Step) -> Tensor:
         return referee.convinced(state.tally, step)
@@ -124,7 +132,7 @@ class Auto(Method):
         if phase != before:
             _, state = _reviewed(state, before, step, interrupted=True)
             return _begin(phase, state, step)
-        if clock.nit % (_REVIEW_EVERY * math.ceil(dim / size)):
+        if phase.kind is Kind.SCAN or clock.nit % (_REVIEW_EVERY * math.ceil(dim / size)):
             return state
         over, state = _reviewed(state, phase, step, interrupted=False)
         return _restarted(over, phase, _resized(state, phase.size_at(clock.nfev)), step)
@@ -134,14 +142,15 @@ def _reviewed(
     state: AutoState, phase: Phase, step: Step, *, interrupted: bool
 ) -> tuple[Tensor, AutoState]:
     """Which runs are over, and the state with the referee's new records."""
-    if state.runs_de:
-        low, high = extent(state.x)
-        reach = (high - low) / 4
-        sigma = (reach / (step.upper - step.lower)).nan_to_num(0.0).mean(-1, keepdim=True)
-        distribution = strategy.round_distribution(low, sigma)
-    else:
+    if isinstance(state.running, StrategyState):
         distribution = state.es.distribution
         reach = strategy.deviation(distribution, step)
+    else:
+        low, high = extent(state.x)
+        width = step.upper - step.lower
+        reach = _SCAN_ACCURACY * width if phase.kind is Kind.SCAN else (high - low) / 4
+        sigma = (reach / width).nan_to_num(0.0).mean(-1, keepdim=True)
+        distribution = strategy.round_distribution(low, sigma)
     over, run, tally = referee.review(
         state.x,
         state.cost,
@@ -159,31 +168,44 @@ def _reviewed(
 def _resized(state: AutoState, size: int) -> AutoState:
     if size == state.x.shape[1]:
         return state
-    if state.runs_de:
+    if isinstance(state.running, SHADEState):
         return state._replace(de=_DE._keep_fittest(state.de, size))
     return state._replace(es=strategy.start(state.es.distribution, size))
 
 
+def _idle(tally: Tally, step: Step) -> AutoState:
+    """A state in which no search runs."""
+    best = tally.best
+    return AutoState(
+        es=strategy.start(best.found_by, 0),
+        de=_new_de(0, step),
+        scan=scan.start(best.found_by.mean, best.cost, 0),
+        run=referee.new_run(best.cost),
+        tally=tally,
+    )
+
+
 def _begin(phase: Phase, state: AutoState, step: Step) -> AutoState:
     """Start a phase. If the best run so far was cut short, the strategy takes it up again."""
-    tally, run = state.tally, referee.new_run(state.tally.agreed)
+    tally, size, idle = state.tally, phase.first_size, _idle(state.tally, step)
     if phase.kind is Kind.DE:
-        idle = strategy.start(state.es.distribution, 0)
-        return AutoState(_new_de(phase.first_size, step), idle, run, tally)
+        return idle._replace(de=_new_de(size, step))
+    if phase.kind is Kind.SCAN:
+        return idle._replace(scan=scan.start(tally.best.found_by.mean, tally.best.cost, size))
     resume = ~tally.best.settled
     if phase.kind is Kind.WIDE:  # Its one run is too dear, unless no run has ever finished.
         resume = resume & (tally.agreed + tally.differed == 0)
-    distribution = where_trials(resume, tally.best.found_by, _new_distribution(phase, tally, step))
-    return AutoState(_new_de(0, step), strategy.start(distribution, phase.first_size), run, tally)
+    distribution = where_trials(resume, tally.best.found_by, _new_distribution(phase, state, step))
+    return idle._replace(es=strategy.start(distribution, size))
 
 
 def _restarted(over: Tensor, phase: Phase, state: AutoState, step: Step) -> AutoState:
     """Give the trials that `over` marks a new run."""
     fresh = state._replace(run=referee.new_run(state.tally.agreed))
-    if state.runs_de:
+    if phase.kind is Kind.DE:
         fresh = fresh._replace(de=_new_de(state.x.shape[1], step))
     else:
-        distribution = _new_distribution(phase, state.tally, step)
+        distribution = _new_distribution(phase, state, step)
         fresh = fresh._replace(es=state.es._replace(distribution=distribution))
     return where_trials(over, fresh, state)
 
@@ -199,12 +221,21 @@ def _new_de(size: int, step: Step) -> SHADEState:
     return _DE.start(x, x.new_full(x.shape[:2], torch.inf), step)
 
 
-def _new_distribution(phase: Phase, tally: Tally, step: Step) -> Distribution:
+def _new_distribution(phase: Phase, state: AutoState, step: Step) -> Distribution:
     least, most = _SIGMAS[phase.kind]
     sigma = least * (math.log(most / least) * step.random.uniform("restart sigma")).exp()
-    if phase.kind is not Kind.NEAR:
+    if phase.kind is Kind.WIDE:
         return strategy.round_distribution(_anywhere(1, step), sigma)
-    best = tally.best.found_by
+    best = state.tally.best.found_by
+    if phase.kind is Kind.SCOUT:
+        # If the last run set a record on a bound, try the opposite bound: it may be an angle's.
+        blocked = referee.on_bound(best.mean, step)
+        opposite = torch.where(blocked, step.lower + step.upper - best.mean, best.mean)
+        mirror = blocked.flatten(1).any(1) & (state.cost.amin(1) <= state.tally.best.cost)
+        start = opposite, torch.full_like(sigma, least)
+        return strategy.round_distribution(
+            *where_trials(mirror, start, (_anywhere(1, step), sigma))
+        )
     fresh = strategy.round_distribution(best.mean, sigma)
     # The shape that was learnt there may suit the neighbouring minima too, or only that one.
     inherits = step.random.chance("restart shape", 0.5)

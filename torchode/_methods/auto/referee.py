@@ -15,18 +15,20 @@ from torchode._step import Step
 from torchode._tree import where_trials
 
 _PATIENCE = 10  # Reviews without a better median, after which a run has stalled.
-_SAME_POINT = 1e-4  # Distances are shares of the box, or of 1 + |x| if that is less.
-_SAME_BASIN = 1e-2
+# Distances are shares of the box, or of 1 + |x| if that is less.
+_SAME_POINT, _SAME_BASIN = 1e-6, 1e-2
 _VOTES_NEEDED = 3.0
 _MOST_DOUBT = 5.0  # Further votes that runs which ended elsewhere can make necessary.
+_BOUND_DOUBT = 2.0  # Further votes for a point on a bound: the box makes minima of its own.
 
 
 class Rules(NamedTuple):
     """How the runs of a phase are judged."""
 
     votes: float  # What a run's agreement counts for.
-    promise: float  # The share of its lag that a run must be able to make up between reviews.
-    thorough: bool  # It votes as soon as it is in the best point's basin, but goes on.
+    horizon: float  # The least number of reviews that a run gets to catch up, at its present pace.
+    radius: float  # Within this distance of the best point, it has found that point again.
+    refines: bool  # It goes on there if no run has converged yet.
 
 
 class Run(NamedTuple):
@@ -35,7 +37,7 @@ class Run(NamedTuple):
     median: Tensor
     best_median: Tensor
     stalls: Tensor
-    voted: Tensor
+    age: Tensor  # In reviews.
 
 
 class Best(NamedTuple):
@@ -53,13 +55,14 @@ class Tally(NamedTuple):
     best: Best
     agreed: Tensor  # (trials,), as are the others: votes of runs that came to the best point
     differed: Tensor  # Votes of runs that ended elsewhere.
+    slowest: Tensor  # The greatest age at which a run has set a record.
     ordinary: Tensor  # A cost that a quarter of the first population reached by luck.
     lucky: Tensor  # The least cost in the first population.
 
 
 def new_run(like: Tensor) -> Run:
     unknown = torch.full_like(like, torch.inf)
-    return Run(unknown, unknown.clone(), torch.zeros_like(like), like.new_zeros(len(like)).bool())
+    return Run(unknown, unknown.clone(), torch.zeros_like(like), torch.zeros_like(like))
 
 
 def new_tally(found_by: Distribution, cost: Tensor) -> Tally:
@@ -67,12 +70,18 @@ def new_tally(found_by: Distribution, cost: Tensor) -> Tally:
     least, zero = cost.amin(1), torch.zeros_like(cost[:, 0])
     ordinary = cost.sort(dim=1).values[:, cost.shape[1] // 4].clone()
     best = Best(found_by, least, noise=zero, settled=zero.bool())
-    return Tally(best, zero.clone(), zero.clone(), ordinary, least.clone())
+    return Tally(best, zero.clone(), zero.clone(), zero.clone(), ordinary, least.clone())
+
+
+def on_bound(x: Tensor, step: Step) -> Tensor:
+    """Which coordinates of x (trials, 1, D) are free to move, and have stopped at a bound."""
+    return torch.minimum(x - step.lower, step.upper - x).abs() < 1e-6 * (step.upper - step.lower)
 
 
 def convinced(tally: Tally, step: Step) -> Tensor:
     """Which trials may stop. Disagreement calls for more votes, until the budget runs out."""
     needed = _VOTES_NEEDED + (tally.differed / 2).clamp(max=_MOST_DOUBT)
+    needed = needed + _BOUND_DOUBT * on_bound(tally.best.found_by.mean, step).flatten(1).any(1)
     needed = needed.masked_fill(step.progress.flatten() > 0.95, 2.0)
     return tally.best.settled & (tally.agreed >= needed)
 
@@ -97,7 +106,8 @@ def review(
     ranked, order = cost.sort(dim=1, stable=True)
     middle = cost.shape[1] // 2
     least, median = ranked[:, 0], ranked[:, middle]
-    fittest = take(x, order[:, :1])
+    better_half = take(x, order[:, : middle + 1])
+    fittest = better_half[:, :1]
     spread, rounding = median - least, 8 * eps * least.abs()
     unit = torch.minimum(step.upper - step.lower, 1 + fittest.abs())
     unit = unit.clamp(min=torch.finfo(x.dtype).tiny)
@@ -107,7 +117,7 @@ def review(
 
     # Has it converged? Points that the box has clipped to one corner are level without that.
     extent = length((reach - 2 * eps * fittest.abs()).clamp(min=0))
-    distinct = (fittest != take(x, order[:, middle : middle + 1])).flatten(1).any(1)
+    distinct = (fittest != better_half[:, -1:]).flatten(1).any(1)
     level = distinct & ((spread <= rounding) | (least == median))
     stalls = (run.stalls + 1) * (median >= run.best_median)
     stalled, tight = stalls > _PATIENCE, extent <= eps**0.5
@@ -119,32 +129,32 @@ def review(
     # How does it compare with the best run?
     lag, margin = least - best.cost, noise + best.noise
     ahead = lag < -margin
-    hopeless = spread + (run.median - median).abs() < rules.promise * (lag - margin)
-    distance = length(x - best.found_by.mean)
-    radius = (10 * step.tol).clamp(min=_SAME_POINT)
-    if rules.thorough:  # Each disagreement hints at smaller basins.
-        radius = radius.maximum(_SAME_BASIN / (1 + tally.differed) ** 2)
-    returned = best.settled & ~ahead & (distance < radius)
+    # If the way to the best point was a long valley, a follower needs as long.
+    horizon = (2 * tally.slowest).clamp(min=rules.horizon)
+    hopeless = rules.horizon * spread + horizon * (run.median - median).abs() < lag - margin
+    # Each run that ended elsewhere hints at smaller basins.
+    radius = (rules.radius / (1 + tally.differed) ** 2).clamp(min=_SAME_POINT)
+    returned = ~ahead & (length(better_half - best.found_by.mean) < radius.maximum(10 * step.tol))
+    if rules.refines:
+        returned = returned & best.settled
     # A level stretch that random points reach as well is a plateau, not a minimum.
     arrived = converged & (lag <= margin) & (tight | (least < tally.ordinary))
-    over = converged | stalled | hopeless
-    if not rules.thorough:
-        over = over | returned
+    over = converged | stalled | hopeless | returned
 
     # A run that was resumed inherits the votes for the point at which it was interrupted.
     ended = over | interrupted
     leads = ended & ahead
     moved = leads & (best.settled | (length(fittest - best.found_by.mean) > _SAME_BASIN))
-    voted = run.voted & ~moved
     agrees = returned | arrived
-    if rules.thorough:
-        agrees = agrees | (leads & ~over & (extent < 3 * _SAME_BASIN))
-    differs = over & ~agrees & ~voted
+    if not rules.refines:  # Having found a new basin, it leaves the rest to a later run.
+        agrees = agrees | (leads & ~over & (extent < rules.radius))
+    differs = over & ~agrees
     finding = Best(distribution._replace(mean=fittest), least, noise, best.settled)
     best = where_trials(ended & (lag < 0), finding, best)
     tally = tally._replace(
+        slowest=tally.slowest.maximum(run.age * leads),
         best=best._replace(settled=torch.where(leads, arrived, best.settled | arrived)),
-        agreed=tally.agreed * ~moved + rules.votes * (agrees & ~voted),
+        agreed=tally.agreed * ~moved + rules.votes * agrees,
         differed=tally.differed + tally.agreed * moved + rules.votes * differs,
     )
-    return over, Run(median, median.minimum(run.best_median), stalls, voted | agrees), tally
+    return over, Run(median, median.minimum(run.best_median), stalls, run.age + 1), tally

@@ -153,7 +153,7 @@ def tell(state: StrategyState, points: Tensor, cost: Tensor, step: Step) -> Stra
 
 
 def _weights_by_rank(state: StrategyState, points: Tensor, cost: Tensor, step: Step) -> Tensor:
-    """Each point's weight: (trials, Np). Without the penalty, the faces of the box would attract."""
+    """Each point's weight: (trials, Np). The penalty keeps the box's faces from attracting."""
     size = cost.shape[1]
     width = (step.upper - step.lower).clamp(min=torch.finfo(cost.dtype).tiny)
     outside = (state.x - points) / width

@@ -17,14 +17,16 @@ class Kind(enum.Enum):
 
     SCOUT = enum.auto()  # Small ES runs from anywhere: one basin, or a few unrelated ones.
     DE = enum.auto()  # Minima that can be combined coordinate by coordinate.
+    SCAN = enum.auto()  # One coordinate of the best point at a time, across the box.
     WIDE = enum.auto()  # A large ES population, which sees the trend under many minima.
     NEAR = enum.auto()  # ES runs around the best point: minima within minima.
 
 
-# A round's phases with their shares, and the order in which a short round gives them up.
-_OPENING_SHARE = 0.12
+# A round opens with scouts, and goes on in this order.
+_ORDER = (Kind.DE, Kind.SCAN, Kind.SCOUT, Kind.WIDE, Kind.NEAR)
+_OPENING_SHARE, _SCAN_SHARE = 0.12, 0.05
 _LATER_SHARES = {Kind.DE: 0.2, Kind.SCOUT: 0.12, Kind.WIDE: 0.36, Kind.NEAR: 0.2}
-_DISPENSABLE = (Kind.DE, Kind.WIDE, Kind.NEAR, Kind.SCOUT)
+_DISPENSABLE = (Kind.DE, Kind.WIDE, Kind.NEAR, Kind.SCOUT)  # A short round drops these in turn.
 
 
 class Phase(NamedTuple):
@@ -57,7 +59,7 @@ def phase_at(nfev: int, budget: int, dim: int, fixed_size: int | None) -> Phase:
 def _phases(budget: int, dim: int, fixed_size: int | None) -> list[Phase]:
     """Rounds that double in length, so a generous budget does not delay an easy problem."""
     phases: list[Phase] = []
-    start, length = 0, 1000 * max(dim * dim, 4, fixed_size or 0)
+    start, length = 0, max(8000, 600 * dim * dim, 1000 * (fixed_size or 0))
     while start < budget:
         if budget - start < 2 * length:
             length = budget - start
@@ -73,14 +75,17 @@ def _divide_round(length: int, dim: int, size: int) -> list[tuple[Kind, int]]:
     """The phases of a round, and the evaluations that each gets."""
     # Learning the shape of a basin takes about 100 D^2 evaluations.
     opening = max(_OPENING_SHARE * length, min(100 * dim * dim, 0.4 * length))
-    shortest = max(250 * dim, 60 * size)
+    shortest = max(200 * dim, 60 * size)
+    scan = min(400 * dim, int(_SCAN_SHARE * length))
+    scan = scan if scan >= max(100 * dim, 2 * size * dim) else 0
     shares = dict(_LATER_SHARES)
-    for kind in _DISPENSABLE:
-        scale = (length - opening) / sum(shares.values())
+    for dispensable in _DISPENSABLE:
+        scale = (length - opening - scan) / sum(shares.values())
         if scale * min(shares.values()) >= shortest:
-            later = [(kind, int(scale * share)) for kind, share in shares.items()]
-            return [(Kind.SCOUT, length - sum(evals for _, evals in later)), *later]
-        del shares[kind]
+            later = {Kind.SCAN: scan} | {kind: int(scale * share) for kind, share in shares.items()}
+            phases = [(kind, later[kind]) for kind in _ORDER if later.get(kind)]
+            return [(Kind.SCOUT, length - sum(later.values())), *phases]
+        del shares[dispensable]
     return [(Kind.SCOUT, length)]
 
 
@@ -92,7 +97,9 @@ def _sizes(kind: Kind, evals: int, dim: int) -> tuple[int, int]:
         return 2 * round(min(max(size, least), _MOST_POINTS) / 2)
 
     if kind is Kind.DE:
-        return even(min(0.4 * math.sqrt(evals), 200), 30), 16
+        return even(min(0.4 * math.sqrt(evals), 200), 20), 16
+    if kind is Kind.SCAN:
+        return 2 * small, 2 * small
     if kind is Kind.WIDE:
         return even(evals / (8 * dim), 2 * small), 2 * small
     size = even(min(4 * dim, evals / (40 * dim)), small) if kind is Kind.NEAR else small
