@@ -90,7 +90,8 @@ class Auto(Method):
         return min(2 * scout_size(dim) + 1, max_evals)
 
     def start(self, x: Tensor, cost: Tensor, step: Step) -> AutoState:
-        sigma = torch.full_like(x[:, :1, :1], _USUAL_SIGMA)
+        # In many dimensions, a wide first distribution holds nothing as good as its mean.
+        sigma = torch.full_like(x[:, :1, :1], min(_USUAL_SIGMA, 0.6 / math.sqrt(x.shape[-1])))
         first = strategy.round_distribution(fittest(x, cost), sigma)
         idle = _idle(referee.new_tally(first, cost), step)
         return idle._replace(es=strategy.start(first, x.shape[1]))

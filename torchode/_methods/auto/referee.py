@@ -15,9 +15,9 @@ from torchode._step import Step
 from torchode._tree import where_trials
 
 _PATIENCE = 10  # Reviews without a better median, after which a run has stalled.
-# Distances are shares of the box, or of 1 + |x| if that is less.
-_SAME_POINT, _SAME_BASIN = 1e-6, 1e-2
+_SAME_BASIN = 1e-2  # Distances are shares of the box, or of 1 + |x| if that is less.
 _VOTES_NEEDED = 3.0
+_VOTES_AT_LAST = 1.25  # When the budget is nearly used up, any second run that agrees will do.
 _MOST_DOUBT = 5.0  # Further votes that runs which ended elsewhere can make necessary.
 _BOUND_DOUBT = 2.0  # Further votes for a point on a bound: the box makes minima of its own.
 
@@ -82,7 +82,7 @@ def convinced(tally: Tally, step: Step) -> Tensor:
     """Which trials may stop. Disagreement calls for more votes, until the budget runs out."""
     needed = _VOTES_NEEDED + (tally.differed / 2).clamp(max=_MOST_DOUBT)
     needed = needed + _BOUND_DOUBT * on_bound(tally.best.found_by.mean, step).flatten(1).any(1)
-    needed = needed.masked_fill(step.progress.flatten() > 0.95, 2.0)
+    needed = needed.masked_fill(step.progress.flatten() > 0.95, _VOTES_AT_LAST)
     return tally.best.settled & (tally.agreed >= needed)
 
 
@@ -132,9 +132,10 @@ def review(
     # If the way to the best point was a long valley, a follower needs as long.
     horizon = (2 * tally.slowest).clamp(min=rules.horizon)
     hopeless = rules.horizon * spread + horizon * (run.median - median).abs() < lag - margin
-    # Each run that ended elsewhere hints at smaller basins.
-    radius = (rules.radius / (1 + tally.differed) ** 2).clamp(min=_SAME_POINT)
-    returned = ~ahead & (length(better_half - best.found_by.mean) < radius.maximum(10 * step.tol))
+    # Each run that ended elsewhere hints at smaller basins, and a cusp may hide any number.
+    radius = (rules.radius / (1 + tally.differed) ** 2).maximum(step.tol)
+    smooth = best.noise <= 100 * eps * (best.cost.abs() + tally.lucky - best.cost)
+    returned = smooth & ~ahead & (length(better_half - best.found_by.mean) < radius)
     if rules.refines:
         returned = returned & best.settled
     # A level stretch that random points reach as well is a plateau, not a minimum.
