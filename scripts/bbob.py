@@ -2,16 +2,19 @@
 
     python scripts/bbob.py auto jso minionpy:jSO --dim 10 --instances 1 2 3
 
-Needs the `bench` extra. A name such as `code+jso` puts centroid opposition around a method.
+Needs the `bench` extra. To see where opposition pays, a name such as `code+jso` puts centroid jumps
+around a method, and `auto-unpaired` is `auto` without its opposite points.
 """
 
 import argparse
+from unittest import mock
 
 import ioh
 import numpy as np
 import torch
 
 import torchode
+from torchode._methods.auto import strategy
 
 TARGETS = np.logspace(2, -8, 51)
 BOX = (-5.0, 5.0)
@@ -19,6 +22,10 @@ BOX = (-5.0, 5.0)
 
 def run_torchode(name: str, problems: list, options: argparse.Namespace) -> list[int]:
     """Run every problem as one trial of a batch. Returns the evaluations that each used."""
+
+    if name == "auto-unpaired":
+        with mock.patch.object(strategy, "_POINTS_PER_DRAW", 1):
+            return run_torchode("auto", problems, options)
 
     def objective(x: torch.Tensor, numbers: torch.Tensor) -> torch.Tensor:
         pairs = zip(numbers.tolist(), x.tolist(), strict=True)
@@ -42,10 +49,18 @@ def run_torchode(name: str, problems: list, options: argparse.Namespace) -> list
 
 
 def run_minionpy(name: str, problems: list, options: argparse.Namespace) -> list[int]:
-    """Run minionpy's method of that name, with L-SHADE's population as published."""
+    """Run minionpy's method of that name, with the published sizes."""
     import minionpy
 
-    settings = {"x_tol": 0.0} | ({"population_size": 18 * options.dim} if name == "LSHADE" else {})
+    settings: dict[str, float] = {"x_tol": 0.0}
+    if name == "LSHADE":
+        settings |= {"population_size": 18 * options.dim}
+    elif name == "SHADE":  # It has none: the nearest is L-SHADE that does not shrink.
+        name = "LSHADE"
+        settings |= dict.fromkeys(
+            ["population_size", "minimum_population_size", "memory_size"], 100
+        )
+        settings |= {"archive_size_ratio": 1.0}
     for number, problem in enumerate(problems):
         minionpy.Minimizer(
             problem,

@@ -17,6 +17,7 @@ from torchode._operators.products import column_sums, matrix_product
 from torchode._step import Step
 
 _MOST_CORRELATED = 100  # Above this D, only the scale of each coordinate is learnt.
+_POINTS_PER_DRAW = 2  # A point and its opposite. With 1, all points are independent.
 _WIDEST = 0.5  # The greatest step size, as a share of the box.
 _MARGIN = 2.0  # Standard deviations by which the mean may leave the box.
 _PENALTY = 1000.0  # A point 3% of the box outside it falls from the first rank to the last.
@@ -29,6 +30,7 @@ class Distribution(NamedTuple):
     sigma: Tensor  # (trials, 1, 1)
     shape: Tensor  # (trials, D, D), or its diagonal (trials, 1, D); columns have mean square 1
     path: Tensor  # (trials, 1, D): a fading sum of the mean's moves in z
+    wait: Tensor  # (trials, 1, 1): evaluations to go before correlations are learnt too
 
 
 class Rates(NamedTuple):
@@ -39,6 +41,7 @@ class Rates(NamedTuple):
     sigma: Tensor
     rank_one: Tensor
     rank_mu: Tensor
+    speedup: Tensor  # Of the scales of single coordinates, over the last two.
 
 
 class StrategyState(NamedTuple):
@@ -56,7 +59,9 @@ def round_distribution(mean: Tensor, sigma: Tensor) -> Distribution:
     shape = torch.ones_like(mean)
     if dim <= _MOST_CORRELATED:
         shape = torch.eye(dim, dtype=mean.dtype, device=mean.device).repeat(trials, 1, 1)
-    return Distribution(mean, sigma, shape, torch.zeros_like(mean))
+    # The wait is about a fifteenth of the time that learning correlations takes.
+    wait = torch.full_like(sigma, 2 * dim * dim)
+    return Distribution(mean, sigma, shape, torch.zeros_like(mean), wait)
 
 
 def start(distribution: Distribution, size: int) -> StrategyState:
@@ -64,7 +69,7 @@ def start(distribution: Distribution, size: int) -> StrategyState:
     mean = distribution.mean
     trials, _, dim = mean.shape
     weights, *rates = _rates(max(size, 4), dim)
-    z = mean.new_zeros(trials, (size + 1) // 2, dim)
+    z = mean.new_zeros(trials, math.ceil(size / _POINTS_PER_DRAW), dim)
     return StrategyState(
         x=mean.repeat(1, size, 1),
         cost=mean.new_full((trials, size), torch.inf),
@@ -79,19 +84,19 @@ def start(distribution: Distribution, size: int) -> StrategyState:
 
 
 @functools.lru_cache(maxsize=256)
-def _rates(size: int, dim: int) -> tuple[list[float], float, float, float, float]:
+def _rates(size: int, dim: int) -> tuple[list[float], float, float, float, float, float]:
     raw = [math.log((size + 1) / 2 / rank) for rank in range(1, size + 1)]
     good, bad = [w for w in raw if w > 0], [-w for w in raw if w <= 0]
     mu, mu_bad = (sum(part) ** 2 / sum(w * w for w in part) for part in (good, bad))
     path = (mu + 2) / (dim + mu + 5)
     damping = 1 + path + 2 * max(0, math.sqrt((mu - 1) / (dim + 1)) - 1)
-    speedup = 1 if dim <= _MOST_CORRELATED else (dim + 2) / 3  # Ros and Hansen (2008).
-    rank_one = speedup * 2 / ((dim + 1.3) ** 2 + mu)
-    rank_mu = min(1 - rank_one, speedup * 2 * (mu - 1.75 + 1 / mu) / ((dim + 2) ** 2 + mu))
+    rank_one = 2 / ((dim + 1.3) ** 2 + mu)
+    rank_mu = min(1 - rank_one, 2 * (mu - 1.75 + 1 / mu) / ((dim + 2) ** 2 + mu))
     negative = min(1 + rank_one / rank_mu, 1 + 2 * mu_bad / (mu + 2))
     up, down = 1 / sum(good), -negative / sum(bad)
     weights = [w * up for w in good] + [w * down for w in bad]
-    return weights, path, path / damping, rank_one, rank_mu
+    speedup = min((dim + 2) / 3, 1 / (rank_one + rank_mu)) - (dim <= _MOST_CORRELATED)
+    return weights, path, path / damping, rank_one, rank_mu, speedup
 
 
 def deviation(distribution: Distribution, step: Step) -> Tensor:
@@ -112,7 +117,7 @@ def ask(state: StrategyState, step: Step) -> tuple[Tensor, StrategyState]:
 
 def tell(state: StrategyState, points: Tensor, cost: Tensor, step: Step) -> StrategyState:
     """Move and reshape the distribution towards the better points."""
-    old, rates, z, y = state.distribution, state.rates, state.z, state.y
+    old, rates, z = state.distribution, state.rates, state.z
     dim, tiny = z.shape[-1], torch.finfo(z.dtype).tiny
     weights = _weights_by_rank(state, points, cost, step)
     good, bad = weights.clamp(min=0), weights.clamp(max=0)
@@ -136,20 +141,34 @@ def tell(state: StrategyState, points: Tensor, cost: Tensor, step: Step) -> Stra
     excess = (path * path).sum(-1, keepdim=True).sqrt() / blind_length - 1
     sigma = old.sigma * (rates.sigma * excess).clamp(max=1).exp()
 
-    fading = rates.rank_one + rates.rank_mu * weights.sum(1).view(-1, 1, 1)
-    learnt = _outer_sum(
-        torch.cat([z * (rates.rank_mu * stretch.unsqueeze(-1)), rates.rank_one * path], 1),
-        torch.cat([y, _transform(path, old.shape)], 1),
-        like=old.shape,
-    )
-    shape = old.shape + (learnt - fading * old.shape) / 2
+    shape = _reshaped(state, path, stretch.unsqueeze(-1), weights.sum(1).view(-1, 1, 1))
     norm = _variances(shape).mean(-1, keepdim=True).sqrt()
-    new = Distribution(mean, (sigma * norm).clamp(tiny, _WIDEST), shape / norm, path)
+    sigma = (sigma * norm).clamp(tiny, _WIDEST)
+    new = Distribution(mean, sigma, shape / norm, path, old.wait - cost.shape[1])
 
     # From just outside the box, nearly all points land exactly on an active bound.
     inside, margin = step.clip(mean), _MARGIN * deviation(new, step)
     new = new._replace(mean=mean.clamp(inside - margin, inside + margin))
     return state._replace(x=points, cost=cost, distribution=new)
+
+
+def _reshaped(state: StrategyState, path: Tensor, stretch: Tensor, total: Tensor) -> Tensor:
+    """The shape, stretched along the path and along each pair by its weight (trials, pairs, 1)."""
+    shape, rates, dim = state.distribution.shape, state.rates, path.shape[-1]
+    directions = torch.cat([state.z, path], 1)
+    weighted = directions * torch.cat([rates.rank_mu * stretch, rates.rank_one], 1)
+    fading = rates.rank_one + rates.rank_mu * total
+    # D scales can be learnt much faster than D^2 correlations (Ros and Hansen 2008).
+    growth = rates.speedup * (column_sums(weighted * directions) - fading) / 2
+    if dim > _MOST_CORRELATED:
+        return shape * growth.exp()
+    # That would upset correlations, so it fades as they appear (after Akimoto and Hansen 2020).
+    diagonal = shape.diagonal(dim1=1, dim2=2).unsqueeze(1)
+    uncorrelated = (diagonal * diagonal / _variances(shape)).nan_to_num(0.0).mean(-1, keepdim=True)
+    growth = growth * (uncorrelated.log() * (20 + dim)).exp()
+    learnt = matrix_product(weighted.mT, torch.cat([state.y, _transform(path, shape)], 1))
+    change = (learnt - fading * shape) * (state.distribution.wait <= 0)
+    return (shape + change / 2) * growth.exp()
 
 
 def _weights_by_rank(state: StrategyState, points: Tensor, cost: Tensor, step: Step) -> Tensor:
@@ -165,16 +184,11 @@ def _weights_by_rank(state: StrategyState, points: Tensor, cost: Tensor, step: S
 def _pairing(cost: Tensor) -> tuple[Tensor, Tensor]:
     """For each of Np points, the number of its draw and the sign that it gives it."""
     point = torch.arange(cost.shape[1], device=cost.device)
-    return point // 2, (1 - 2 * (point % 2)).to(cost.dtype)
+    return point // _POINTS_PER_DRAW, (1 - 2 * (point % _POINTS_PER_DRAW)).to(cost.dtype)
 
 
 def _transform(z: Tensor, shape: Tensor) -> Tensor:
     return z * shape if shape.shape[1] == 1 else matrix_product(z, shape)
-
-
-def _outer_sum(a: Tensor, b: Tensor, like: Tensor) -> Tensor:
-    """The sum of the outer products of the rows of a and b, or only its diagonal."""
-    return column_sums(a * b) if like.shape[1] == 1 else matrix_product(a.mT, b)
 
 
 def _variances(shape: Tensor) -> Tensor:

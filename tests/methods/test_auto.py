@@ -1,0 +1,183 @@
+import itertools
+import math
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from objectives import Spy, assert_same, box, bumpy, sphere
+
+from torchode import Optimizer, Status, functions, minimize
+from torchode._engine import lockstep
+from torchode._methods.auto import timetable
+from torchode._methods.auto.timetable import Kind, Phase
+from torchode._operators.products import matrix_product
+
+
+def run(objective, bounds=None, **settings):
+    return minimize(objective, bounds, **{"trials": 8, "seed": 0, "compile": False} | settings)
+
+
+@pytest.fixture
+def brisk(monkeypatch):
+    """A timetable that goes through every search, and a change of size, in 1,500 evaluations."""
+    sizes = {Kind.DE: (20, 12), Kind.WIDE: (24, 12)}
+    phases = [
+        Phase(kind, 300 * place, 300 * place + 300, *sizes.get(kind, (10, 10)))
+        for place, kind in enumerate(Kind)
+    ]
+    monkeypatch.setattr(timetable, "_phases", lambda *_: phases)
+    return {"max_evals": 1500, "tol": 0}
+
+
+@given(st.integers(4, 10**12), st.integers(1, 1000), st.none() | st.integers(4, 2000))
+def test_the_timetable_covers_the_budget_with_workable_populations(budget, dim, fixed_size):
+    phases = timetable._phases(budget, dim, fixed_size)
+    assert (phases[0].kind, phases[0].start, phases[-1].end) == (Kind.SCOUT, 0, budget)
+    assert all(one.end == following.start for one, following in itertools.pairwise(phases))
+    for phase in phases:
+        first, last = phase.size_at(phase.start), phase.size_at(phase.end - 1)
+        assert 4 <= last <= first <= (fixed_size or 1000)
+        assert fixed_size in (None, last)
+        assert len(phases) == 1 or phase.end - phase.start >= 2 * first
+
+
+@settings(max_examples=20)
+@given(st.integers(1, 60), st.integers(1, 60), st.sampled_from([torch.float32, torch.float64]))
+def test_a_matrix_product_is_right_and_the_same_alone_as_in_a_batch(rows, dim, dtype):
+    generator = torch.Generator().manual_seed(0)
+    a, b = (torch.randn(7, n, dim, generator=generator, dtype=dtype) for n in (rows, dim))
+    product = matrix_product(a, b)
+    assert torch.allclose(product, a @ b, atol=1e-4)
+    assert torch.equal(product[5:6], matrix_product(a[5:6].clone(), b[5:6].clone()))
+
+
+@pytest.mark.parametrize(
+    ("dim", "dtype"), [(1, torch.float64), (7, torch.float32), (41, torch.float64), (101, None)]
+)
+def test_a_trial_is_the_same_alone_as_in_a_batch_in_every_phase(brisk, dim, dtype):
+    batch, alone = Spy(bumpy), Spy(bumpy)
+    result = run(batch, box(dim), trials=5, dtype=dtype, **brisk)
+    assert_same(result, run(alone, box(dim), trials=1, first_trial=3, dtype=dtype, **brisk), [3])
+    assert all(torch.equal(a[3], b[0]) for a, b in zip(batch.seen, alone.seen, strict=True))
+    assert (batch.points.abs() <= 5).all()
+
+
+@pytest.mark.parametrize("calls", [35, 55, 85])
+def test_a_run_resumes_from_every_phase(brisk, calls, tmp_path):
+    whole, rest = Spy(bumpy), Spy(bumpy)
+    expected = run(whole, box(3), **brisk)
+    with pytest.raises(KeyboardInterrupt):
+        run(Spy(bumpy, calls), box(3), checkpoint=tmp_path / "run", **brisk)
+    assert_same(expected, run(rest, box(3), checkpoint=tmp_path / "run", **brisk))
+    assert torch.equal(whole.seen[-1], rest.seen[-1])
+
+
+def test_every_search_traces_whole_and_runs_on_meta(brisk):
+    def step(fixed, record, state):
+        points, state = lockstep.ask(fixed, record, state)
+        return lockstep.tell(fixed, record, state, points, sphere(points), None)
+
+    optimizer = Optimizer(box(3), trials=2, max_evals=1500, device="meta")
+    traced, searches = torch.compile(step, backend="eager", fullgraph=True), set()
+    while len(searches) < 3:
+        optimizer.tell(sphere(optimizer.ask()))
+        record, state = optimizer._batch.progress[:2]
+        if type(state.running) not in searches:
+            searches.add(type(state.running))
+            assert traced(optimizer._batch.trials.fixed, record, state)[1].x.is_meta
+
+
+def test_a_given_population_size_is_kept_throughout():
+    spy = Spy(bumpy)
+    run(spy, box(2), pop_size=31, max_evals=20_000, tol=0, trials=1)
+    assert {x.shape[1] for x in spy.seen} == {31}
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e-12, 0), (1e12, 0), (1, 1e6)])
+def test_an_easy_problem_ends_early_whatever_its_scale_and_offset(scale, offset):
+    result = run(lambda x: scale * sphere(x) + offset, box(4))
+    assert result.success.all()
+    assert result.nfev.max() < 5000
+    assert (result.x - 1).abs().max() < (1e-4 if offset else 1e-10)
+
+
+def test_a_looser_tolerance_ends_sooner_and_none_uses_the_budget():
+    loose, usual, none = (run(sphere, box(4), tol=tol, max_evals=4000) for tol in (1e-2, None, 0))
+    assert loose.nfev.sum() < 0.7 * usual.nfev.sum()
+    assert (none.status == Status.MAX_EVALS).all()
+
+
+def test_an_ill_conditioned_rotated_valley_is_learnt():
+    axes = torch.linalg.qr(torch.randn(8, 8, generator=torch.Generator().manual_seed(0))).Q
+    stretch = axes.double() * torch.logspace(0, 4, 8)
+    result = run(lambda x: ((x - 1) @ stretch).square().sum(-1), box(8), target=1e-10)
+    assert result.nfev.max() < 7000
+
+
+@pytest.mark.parametrize("dim", [30, 120])
+def test_badly_scaled_coordinates_cost_evaluations_in_proportion_to_their_number(dim):
+    scales = torch.logspace(0, 6, dim)
+    result = run(lambda x: (scales * (x - 1).square()).sum(-1), box(dim), target=1e-6, trials=2)
+    assert result.nfev.max() < 500 * dim
+
+
+@pytest.mark.parametrize("name", ["rastrigin", "schwefel-2.26"])
+def test_many_minima_do_not_end_the_search(name):
+    problem = functions.get(name, dim=5, shift=True)
+    assert run(problem, target=problem.fmin + 1e-8).success.all()
+
+
+def test_the_well_of_easoms_plateau_is_found():
+    assert (run(functions.get("easom"), trials=4).fun < -0.999999).all()
+
+
+def test_equal_minima_in_different_places_agree():
+    result = run(lambda x: (x.square() - 4).square().sum(-1), box(3))
+    assert result.success.all()
+    assert result.nfev.max() < 25_000
+
+
+def test_an_angle_is_not_left_on_the_wrong_bound():
+    result = run(lambda x: -torch.cos(x - 3.1).sum(-1), box(1, math.pi), trials=200)
+    assert (result.x - 3.1).abs().max() < 1e-6
+
+
+def test_an_active_bound_is_reached_exactly():
+    result = run(sphere, [(-5, 0.5), (-5, 5), (2, 5)])
+    assert result.success.all()
+    assert (result.x[:, [0, 2]] - torch.tensor([0.5, 2])).abs().max() < 1e-12
+
+
+def test_a_minimum_beside_the_corner_of_a_generous_box_is_found():
+    assert run(sphere, [(0, 1e6)] * 2, trials=30).fun.max() < 1e-12
+
+
+def test_integer_and_fixed_coordinates_converge():
+    result = run(
+        lambda x: sphere(x - 0.3), [*box(4, 20), (2, 2)], integrality=[True, True] + [False] * 3
+    )
+    assert result.success.all()
+    assert (result.x - torch.tensor([1, 1, 1.3, 1.3, 2])).abs().max() < 1e-6
+
+
+def test_float32_converges():
+    result = run(sphere, box(6), dtype=torch.float32)
+    assert result.success.all()
+    assert result.fun.max() < 1e-10
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_the_tip_of_g06s_thin_crescent_is_found(dtype):
+    def constraints(x):
+        inner, outer = ((x - x.new_tensor([a, 5])).square().sum(-1) for a in (5, 6))
+        return torch.stack([100 - inner, outer - 82.81], -1)
+
+    result = run(
+        lambda x: ((x - x.new_tensor([10, 20])) ** 3).sum(-1),
+        [(13, 100), (0, 100)],
+        constraints=constraints,
+        target=-6961.8,
+        dtype=dtype,
+    )
+    assert result.success.all()
