@@ -190,8 +190,8 @@ def test_an_interrupted_polish_resumes_to_the_same_result(tmp_path, monkeypatch)
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
 def test_it_works_where_gradients_are_turned_off(mode):
-    weight = torch.ones(2, 1, dtype=torch.float64)
     with mode():
+        weight = torch.ones(2, 1, dtype=torch.float64)
         result = run(lambda x, weight: weight * valley(x), data=weight, **AT_ONCE)
     assert result.fun.max() < 1e-20
     assert not result.x.requires_grad

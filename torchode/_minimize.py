@@ -114,11 +114,18 @@ def minimize(
         )
         evaluator = Evaluator(plan, objective, constraints, vectorized)
         if executor is not None:
-            shared = {"objective": objective, "constraints": constraints, "vectorized": vectorized}
-            shared["device"] = str(device or plan.device)
-            return spread_trials(executor, minimize, plan, seconds, progress, **shared)
+            return spread_trials(
+                executor,
+                minimize,
+                plan,
+                seconds,
+                progress,
+                device or plan.device,
+                objective=objective,
+                constraints=constraints,
+                vectorized=vectorized,
+            )
         search = Search(plan, constraints is not None)
         file = None if checkpoint is None else CheckpointFile(checkpoint, search)
-        return Loop(
-            file.search if file else search, evaluator, seconds, callback, file, progress
-        ).run()
+        search = search if file is None else file.search
+        return Loop(search, evaluator, seconds, callback, file, progress).run()

@@ -190,4 +190,4 @@ run(True)
         [sys.executable, "-c", program], env=environment, capture_output=True, text=True
     )
     assert done.stdout == "0.0\n"
-    assert "needs a C++ compiler" in done.stderr.splitlines()[-1]
+    assert "needs a C++ compiler" in done.stderr

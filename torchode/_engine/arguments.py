@@ -30,7 +30,7 @@ def read_count(value: Any, name: str, least: int, most: float = math.inf) -> int
         raise TypeError(f"{name} must be a whole number, not {value!r}")
     if not isinstance(value, numbers.Integral) and not float(value).is_integer():
         raise ValueError(f"{name} is {value}; it must be a whole number")
-    count = math.floor(value)
+    count = int(value)  # type: ignore[call-overload]
     if count < least:
         raise ValueError(f"{name} is {count}; it must be at least {least}")
     if count > most:
@@ -71,7 +71,7 @@ def _as_tensors(data: Any, path: str) -> Any:
         )
     if data.ndim == 0:
         raise ValueError(f"{path} is a scalar; its first axis must be the trial")
-    return data.detach()
+    return data.clone() if data.is_inference() else data.detach()  # A polish must differentiate.
 
 
 def read_target(target: Any) -> Tensor | None:

@@ -10,17 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_GPUS = ("cuda", "mps")
+
 
 def resolve_device(device: Any) -> torch.device:
     """The device that the caller means. None is the CPU, and "auto" a GPU if there is one."""
-    available = {"cuda": torch.cuda.is_available, "mps": torch.backends.mps.is_available}
     if isinstance(device, str):
         device = device.strip().lower()
     if device == "auto":
-        device = next((kind for kind, is_there in available.items() if is_there()), "cpu")
+        device = next((kind for kind in _GPUS if getattr(torch, kind).is_available()), "cpu")
     try:
         chosen = torch.device("cpu" if device is None else device)
-        if chosen.type not in available or available[chosen.type]():
+        if chosen.type not in _GPUS or getattr(torch, chosen.type).is_available():
             return torch.empty(0, device=chosen).device
     except (RuntimeError, TypeError, AssertionError, ImportError):
         pass

@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Callable
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from torch import Tensor
 from torchode._engine.loop import attach_result
 from torchode._engine.plan import Plan
 from torchode._engine.progress import someone_is_watching
+from torchode._engine.workers import submit
 from torchode._methods.settings import for_trials
 from torchode._result import Result
 from torchode._tree import join_trials, map_tensors
@@ -26,6 +28,7 @@ def spread_trials(
     plan: Plan,
     max_time: float,
     progress: bool | None,
+    device: Any,
     **shared: Any,
 ) -> Result:
     """Run slices of the trials as calls of `minimize`, each with the `shared` arguments."""
@@ -38,7 +41,11 @@ def spread_trials(
     parts = [range(plan.trials)[start : start + size] for start in range(0, plan.trials, size)]
     deadline = time.time() + max_time  # Parts may wait in a queue, on other machines.
     futures = [
-        executor.submit(_run_part, minimize, deadline, shared | _arguments(plan, rows))
+        submit(
+            executor,
+            partial(_run_part, minimize, deadline, shared | _arguments(plan, rows)),
+            device,
+        )
         for rows in parts
     ]
     results: list[Result] = []
@@ -49,8 +56,8 @@ def spread_trials(
     except BaseException as error:
         for future in futures:
             future.cancel()
-        if (partial := getattr(error, "partial_result", None)) is not None:
-            results.append(partial)
+        if (unfinished := getattr(error, "partial_result", None)) is not None:
+            results.append(unfinished)
         if results:
             attach_result(error, _join(results))
         raise
@@ -77,9 +84,9 @@ def _arguments(plan: Plan, rows: range) -> dict[str, Any]:
 
 
 def _run_part(
-    minimize: Callable[..., Result], deadline: float, arguments: dict[str, Any]
+    minimize: Callable[..., Result], deadline: float, arguments: dict[str, Any], device: Any
 ) -> Result:
-    result = minimize(max_time=max(0.0, deadline - time.time()), **arguments)
+    result = minimize(max_time=max(0.0, deadline - time.time()), device=device, **arguments)
     return map_tensors(Tensor.cpu, result)  # The caller may have no GPU.
 
 

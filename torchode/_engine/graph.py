@@ -7,14 +7,29 @@ from typing import Any
 
 import torch
 import torch._dynamo
+import torch.fx.experimental._config
 from torch import Tensor
 from torch._C._dynamo.eval_frame import set_eval_frame
-from torch.fx.experimental import _config as shape_config
 
 from torchode._tree import map_tensors, named_tensors
 
 _MISS = object()
 _GRAPHS_PER_COPY = 6  # Below Dynamo's recompile limit.
+shape_config: Any = torch.fx.experimental._config
+dynamo_config: Any = torch._dynamo.config
+
+# Otherwise one trial, or two axes of equal length, would need graphs of their own.
+_SHAPE_SETTINGS = {"backed_size_oblivious": True, "use_duck_shape": False}
+_DYNAMO_SETTINGS = {
+    # Traced NumPy and replayed side effects do not quite behave as they were written.
+    "trace_numpy": False,
+    "side_effect_replay_policy": "error",
+    "record_runtime_overhead": False,
+}
+_INDUCTOR_SETTINGS: dict[str, Any] = {
+    "cpp.dynamic_threads": True,  # The first size seen must not decide about threads for all.
+    "size_asserts": False,  # Dynamo's guards have checked the sizes already.
+}
 _serial_numbers = itertools.count()
 
 
@@ -41,9 +56,7 @@ class Graph:
         name = f"graph_{next(_serial_numbers)}"
         code = _entry.__code__.replace(co_name=name, co_qualname=name)
         entry = types.FunctionType(code, globals(), name)
-        # One graph serves every size, so the first size seen must not decide about threads.
-        options = {"cpp.dynamic_threads": True, "triton.cudagraphs": self._cuda_graphs}
-        options["size_asserts"] = False  # Dynamo's guards have checked the sizes already.
+        options = _INDUCTOR_SETTINGS | {"triton.cudagraphs": self._cuda_graphs}
         self._compile_and_run = torch.compile(entry, fullgraph=True, dynamic=False, options=options)
         self._entry = entry
 
@@ -83,13 +96,7 @@ class Graph:
         if self.misses % _GRAPHS_PER_COPY == 0:
             self._renew()
         try:
-            with (
-                # Otherwise one trial, or two axes of equal length, would need graphs of their own.
-                shape_config.patch(backed_size_oblivious=True, use_duck_shape=False),
-                # Traced NumPy and replayed side effects do not quite behave as they were written.
-                torch._dynamo.config.patch(trace_numpy=False, side_effect_replay_policy="error"),
-                torch._dynamo.config.patch(record_runtime_overhead=False),
-            ):
+            with shape_config.patch(_SHAPE_SETTINGS), dynamo_config.patch(_DYNAMO_SETTINGS):
                 output = self._compile_and_run(function, arguments)
         except Exception as error:
             self._failure = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"

@@ -8,6 +8,7 @@ from typing import Any
 from torchode._engine.batch import Batch
 from torchode._engine.checkpoint import CheckpointFile
 from torchode._engine.evaluator import Evaluator
+from torchode._engine.polish import polish_next_trials
 from torchode._engine.progress import ProgressBar
 from torchode._engine.search import ROUND, Search
 from torchode._result import Result, Status
@@ -106,13 +107,11 @@ class Loop:
             self._checkpoint.save_if_due()
 
     def _polish(self) -> None:
-        from torchode._engine.polish import polish_next_trials
-
         self._evaluator.compile(False)
         while self._search.polished < self._search.plan.trials:
             if time.monotonic() >= self._deadline:
                 return
-            polish_next_trials(self._search, self._evaluator)
+            polish_next_trials(self._search, self._evaluator, self._deadline)
             self._tend()
 
     def _salvage(self, error: BaseException) -> None:

@@ -16,6 +16,7 @@ _USE_DATA = (
     "if it uses a tensor with one row for each trial, pass that tensor as data=, because x holds "
     "only the trials that are running"
 )
+_ONE_FUNCTION = "write one function that returns all m values, each at most 0 where it is met"
 _NO_GRADIENT = (
     "polish=True needs gradients, but the objective's values carry none with respect to x; "
     "write it in differentiable torch operations, or leave out polish"
@@ -64,7 +65,8 @@ class UserFunction:
     ) -> None:
         self._who = "the constraints function" if is_constraints else "the objective"
         if not callable(function):
-            raise TypeError(f"{self._who} must be callable, but it is {function!r:.60}")
+            hint = _ONE_FUNCTION if is_constraints else "for a benchmark, use functions.get(name)"
+            raise TypeError(f"{self._who} must be callable, but it is {function!r:.60}; {hint}")
         self.function, self.vectorized = function, vectorized
         self.compiled: Callable[..., Any] | None = None
         self._is_constraints, self._trials = is_constraints, trials

@@ -1,5 +1,7 @@
 """Refining each trial's best point with the objective's gradient, once the search has ended."""
 
+import time
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -31,12 +33,18 @@ class Working(NamedTuple):
     data: Any
 
 
-def polish_next_trials(search: Search, evaluator: Evaluator) -> None:
-    """Polish the next block of the ledger's rows, and advance `search.polished`."""
+def polish_next_trials(search: Search, evaluator: Evaluator, deadline: float) -> None:
+    """Polish the next block of the ledger's rows, and advance `search.polished`.
+
+    At the `deadline`, on the monotonic clock, it keeps what it has gained so far.
+    """
     plan, first = search.plan, search.polished
     stop = min(plan.trials, first + search.capacity(quasi_newton.MEMORY))
     block = map_tensors(lambda column: column[first:stop], search.ledger.entries)
-    polished = _polish(plan, range(first, stop), map_tensors(torch.clone, block), evaluator)
+    polished = map_tensors(torch.clone, block)
+    for _ in _polish(plan, range(first, stop), polished, evaluator):
+        if time.monotonic() >= deadline:
+            break
 
     def write() -> None:
         map_tensors(Tensor.copy_, block, polished)
@@ -49,8 +57,8 @@ def polish_next_trials(search: Search, evaluator: Evaluator) -> None:
         raise
 
 
-def _polish(plan: Plan, rows: range, best: Entries, evaluator: Evaluator) -> Entries:
-    """Improve `best` in place, and return it."""
+def _polish(plan: Plan, rows: range, best: Entries, evaluator: Evaluator) -> Iterator[None]:
+    """Improve `best` in place, pausing after each evaluation."""
     trials = gather_trials(plan, rows)
     low, high, lower, upper = (end.squeeze(1) for end in trials.fixed.box)
     movable = low < high
@@ -61,19 +69,18 @@ def _polish(plan: Plan, rows: range, best: Entries, evaluator: Evaluator) -> Ent
     everyone = Working(trials.rows - rows.start, movable, last_nfev, trials.fixed.key, trials.data)
 
     width = torch.where(movable, high - low, 1)
-    _descend(evaluator, everyone, (lower, upper, width), best)
+    yield from _descend(evaluator, everyone, (lower, upper, width), best)
     # Generous bounds say nothing about a coordinate's scale, so start again from its own size.
     size = torch.where(best.x != 0, best.x.abs().minimum(width), width)
-    _descend(evaluator, everyone, (lower, upper, size), best)
+    yield from _descend(evaluator, everyone, (lower, upper, size), best)
 
     reached = (best.fun <= trials.fixed.target) & (best.violation == 0) & (best.fun < torch.inf)
     best.status.masked_fill_(reached, Status.TARGET)
-    return best
 
 
 def _descend(
     evaluator: Evaluator, working: Working, region: tuple[Tensor, Tensor, Tensor], best: Entries
-) -> None:
+) -> Iterator[None]:
     """Go downhill from `best`. `region` is the lower and upper bounds and the scale."""
     # This leaves out failed trials, and those that cannot afford a gradient and then a step.
     wanted = best.fun.isfinite() & working.movable.any(-1) & (best.nfev + 2 <= working.last_nfev)
@@ -82,6 +89,7 @@ def _descend(
     working, x, region = _keep(wanted, (working, best.x.clone(), region))
     descent = quasi_newton.begin(_evaluate(evaluator, working, x, best), *region)
     while True:
+        yield
         x, wanted = quasi_newton.propose(descent)
         wanted &= best.nfev[working.rows] < working.last_nfev
         if not wanted.any():

@@ -24,7 +24,7 @@ def _find_strategy(name: str) -> str:
     """Accept the usual spellings: "rand/1/bin", "DE/rand/1/bin" and SciPy's "rand1bin"."""
 
     def letters(text: str) -> str:
-        return re.sub(r"^de|[-/_ ]|(?<=to.best)/?1|(?<=tobest)1", "", text.lower())
+        return re.sub(r"^de|[-/_ ]", "", text.lower()).replace("tobest1", "tobest")
 
     for strategy in _STRATEGIES:
         if letters(strategy) == letters(str(name)):

@@ -1,0 +1,53 @@
+"""The shape of the package: what it loads, what it exports, and which way its imports point."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import torchode
+
+PACKAGE = Path(torchode.__file__).parent
+
+# A module may import from its own line and from the lines below it.
+LAYERS = [
+    {"__main__", "_cli"},
+    {"_study"},
+    {"functions", "_plot", "_measures", "_adapters"},
+    {"_minimize", "_optimizer"},
+    {"_engine"},
+    {"_methods"},
+    {"_operators"},
+    {"_step"},
+    {"_random", "_problem", "_result"},
+    {"_tree", "_bounds", "_files", "_messages"},
+]
+
+
+def test_imports_point_one_way():
+    level = {name: depth for depth, names in enumerate(LAYERS) for name in names}
+    for part in level:
+        for file in [*(PACKAGE / part).rglob("*.py"), *PACKAGE.glob(f"{part}.py")]:
+            for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+                if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("torchode."):
+                    assert level[node.module.split(".")[1]] >= level[part], (file, node.module)
+    parts = {path.stem for path in PACKAGE.iterdir()} - {"__init__", "__pycache__", "py"}
+    assert parts == set(level)
+
+
+def test_an_eager_search_loads_nothing_heavy():
+    program = """
+import sys, torchode
+torchode.minimize(torchode.functions.get("sphere", 2), max_evals=2000, polish=True)
+heavy = ["torch._dynamo", "torch._inductor", "matplotlib", "pandas", "scipy", "distributed"]
+print([name for name in heavy if name in sys.modules])
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.stdout == "[]\n", done.stderr
+
+
+def test_every_export_is_documented_and_known_to_type_checkers():
+    source = (PACKAGE / "__init__.py").read_text("utf-8")
+    for name in torchode.__all__:
+        assert getattr(torchode, name).__doc__
+        assert f"import {name} as {name}\n" in source
