@@ -11,10 +11,11 @@ import torch.fx.experimental._config
 from torch import Tensor
 from torch._C._dynamo.eval_frame import set_eval_frame
 
+from torchode._engine.payoff import MOST_DOUBLED
 from torchode._tree import map_tensors, named_tensors
 
 _MISS = object()
-_GRAPHS_PER_COPY = 6  # Below Dynamo's recompile limit.
+_MOST_GRAPHS = 64  # For one function: a method's phases, with constraints or not, and so on.
 shape_config: Any = torch.fx.experimental._config
 dynamo_config: Any = torch._dynamo.config
 
@@ -49,15 +50,14 @@ class Graph:
         self.misses = 0
         self._prepare, self._cuda_graphs = prepare, cuda_graphs
         self._failure: str | None = None
-        self._renew()
-
-    def _renew(self) -> None:
         # Dynamo keeps its graphs, and its limit on them, with a code object: take a private one.
         name = f"graph_{next(_serial_numbers)}"
         code = _entry.__code__.replace(co_name=name, co_qualname=name)
         entry = types.FunctionType(code, globals(), name)
         options = _INDUCTOR_SETTINGS | {"triton.cudagraphs": self._cuda_graphs}
-        self._compile_and_run = torch.compile(entry, fullgraph=True, dynamic=False, options=options)
+        self._compile_and_run = torch.compile(
+            entry, fullgraph=True, dynamic=False, options=options, recompile_limit=_MOST_GRAPHS
+        )
         self._entry = entry
 
     def _run_if_compiled(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
@@ -81,8 +81,9 @@ class Graph:
 
     def _after_miss(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         # Copies have plain strides and share nothing, so an existing graph may fit them. A single
-        # trial is doubled, so that it never needs a graph of its own.
-        alone = len(next(iter(named_tensors(arguments).values()))) == 1
+        # trial is doubled, unless that would cost more than a graph of its own.
+        tensors = named_tensors(arguments).values()
+        alone = all(len(tensor) == 1 and tensor.numel() <= MOST_DOUBLED for tensor in tensors)
         if alone:
             arguments = map_tensors(lambda tensor: torch.cat([tensor, tensor]), arguments)
         arguments = self._prepare(*arguments)
@@ -93,8 +94,6 @@ class Graph:
 
     def _compile(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         self.misses += 1
-        if self.misses % _GRAPHS_PER_COPY == 0:
-            self._renew()
         try:
             with shape_config.patch(_SHAPE_SETTINGS), dynamo_config.patch(_DYNAMO_SETTINGS):
                 output = self._compile_and_run(function, arguments)

@@ -12,23 +12,29 @@ from torchode._engine import stopping
 from torchode._engine.batch import Batch
 from torchode._engine.plan import DEFAULT_TOL, Plan
 
-# Seconds on two CPU cores. All grow with the method's complexity, so only their ratios matter.
+# A single trial of up to this many coordinates compiles as two, which is no faster than eager.
+MOST_DOUBLED = 2**15
+
+# Seconds for DE on two CPU cores. Only their ratios matter.
 _COMPILING = 12.0
 _SAVED_PER_COORDINATE = 8e-9
 _SAVED_PER_POINT = 3e-8
-_SAVED_PER_STEP = 2e-5
+_SAVED_PER_STEP = 5e-5
 
 
 def _saving(plan: Plan, evaluations: float, steps: float) -> float:
     per_point = _SAVED_PER_POINT + _SAVED_PER_COORDINATE * plan.dim
-    return evaluations * per_point + steps * _SAVED_PER_STEP
+    return (evaluations * per_point + steps * _SAVED_PER_STEP) * plan.method._compile_gain
 
 
-def compiling_pays(plan: Plan, running: list[Batch], nfev: Tensor) -> bool:
-    """Whether the work that is left would save more than compiling costs."""
-    if plan.device.type not in ("cpu", "cuda"):
-        return False
+def compiling_pays(plan: Plan, running: list[Batch], nfev: Tensor, compiled: bool) -> bool:
+    """Whether the work that is left would save more than compiling costs, if it is not done yet."""
     clock, live = running[0].clock, sum(batch.trial_count for batch in running)
+    lone_and_small = live == 1 and running[0].pop_size * plan.dim <= MOST_DOUBLED
+    if lone_and_small or plan.device.type not in ("cpu", "cuda"):
+        return False
+    if compiled:
+        return True
     waiting = int((nfev == 0).sum())
     left = plan.budget - clock.nfev
     most = _saving(plan, live * left + waiting * plan.budget, left / running[0].pop_size)

@@ -137,10 +137,13 @@ class Search:
             else:
                 joined.append(batch)
         self.batches = [*joined]
-        undecided = self.plan.compile == "auto" and not self.compiling
-        if undecided and joined and all(batch.clock.nit % ROUND == 0 for batch in joined):
-            self.compiling = compiling_pays(self.plan, joined, self.evaluations())
-        if self.compiling and self.compiled is None and joined:
+        if not joined:
+            return
+        if self.plan.compile == "auto" and all(batch.clock.nit % ROUND == 0 for batch in joined):
+            self.compiling = compiling_pays(self.plan, joined, self.evaluations(), self.compiling)
+        if not self.compiling:
+            self.compiled = None
+        elif self.compiled is None:
             from torchode._engine.compiler import compile_step
 
             self.compiled = compile_step(self.plan)

@@ -38,6 +38,11 @@ class Method(abc.ABC):
         """Whether `_between_steps` changes shapes often."""
         return False
 
+    @property
+    def _compile_gain(self) -> float:
+        """What compiling saves for each second that it takes, relative to plain DE."""
+        return 1.0
+
     def __post_init__(self) -> None:
         check_settings(self)
 

@@ -74,6 +74,10 @@ class Opposition(Method):
     def _resizes(self) -> bool:
         return self.base._resizes
 
+    @property
+    def _compile_gain(self) -> float:
+        return 1.7 * self.base._compile_gain
+
     def default_pop_size(self, dim: int, max_evals: int) -> int:
         return self.base.default_pop_size(dim, max_evals)
 

@@ -1,0 +1,88 @@
+"""Timings in this process, once everything has been compiled."""
+
+import statistics
+import time
+from argparse import Namespace
+from functools import partial
+
+import torch
+from torch._dynamo.utils import counters
+
+from speed import contestants
+from speed.contestants import DIM, Contestant, ours
+from torchode._engine.devices import resolve_dtype
+
+
+def _race(entries: dict[str, tuple[Contestant, int]], repeats: int) -> dict[str, float]:
+    """Each one's median nanoseconds a point. They take turns, so that drift affects all alike."""
+    warm_up = {}
+    times: dict[str, list[float]] = {name: [] for name in entries}
+    for name, (run, _) in entries.items():
+        began = time.perf_counter()
+        run(3)
+        warm_up[name] = time.perf_counter() - began
+    for _ in range(repeats):
+        for name, (run, steps) in entries.items():
+            began = time.perf_counter()
+            points = run(steps)
+            times[name].append((time.perf_counter() - began) / points * 1e9)
+    print(f"{'':36}{'first call, s':>14}{'ns a point':>12}{'least':>8}{'most':>8}")
+    medians = {name: statistics.median(samples) for name, samples in times.items()}
+    for name, samples in times.items():
+        print(
+            f"{name:36}{warm_up[name]:14.1f}{medians[name]:12.0f}"
+            f"{min(samples):8.0f}{max(samples):8.0f}"
+        )
+    print()
+    return medians
+
+
+def peers(options: Namespace) -> None:
+    """Rastrigin, D = 30, Np = 100: the whole of `minimize` beside its peers."""
+    mine = partial(ours, device=options.device)
+    dtype = resolve_dtype(None, torch.device(options.device), [])
+    rivals = {
+        "SciPy, vectorized": (contestants.scipy_vectorized, 300),
+        "pygmo, all cores": (contestants.pygmo_on_all_cores(), 1000),
+        "EvoX, 50 trials, compiled": (contestants.evox_compiled(options.device, dtype), 150),
+    }
+    batched = {
+        "DE, 50 trials, compiled": (mine("de", compile=True), 1000),
+        "ODE, 50 trials, compiled": (mine("ode", compile=True), 500),
+        "CODE, 50 trials, compiled": (mine("code", compile=True), 500),
+        "DE, 50 trials, eager": (mine("de", compile=False), 400),
+    }
+    single = "DE, 1 trial, eager"
+    others = {
+        single: (mine("de", compile=False, trials=1), 1000),
+        "the objective alone, compiled": (contestants.objective_alone(options.device, dtype), 1000),
+    }
+    cost = _race(rivals | batched | others, options.repeats)
+    fastest = min(rivals, key=cost.__getitem__)
+    for name in batched:
+        print(f"{name:36}{cost[fastest] / cost[name]:6.1f} times as fast as {fastest}")
+    print(f"{single:36}{cost['SciPy, vectorized'] / cost[single]:6.1f} times as fast as SciPy")
+
+    before = counters["stats"]["unique_graphs"]
+    for trials, seed, steps in ((1, 1, 20), (7, 2, 50), (500, 3, 10)):
+        mine("de", compile=True, trials=trials, seed=seed)(steps)
+    more = counters["stats"]["unique_graphs"] - before
+    print(f"Graphs compiled for other seeds, budgets and numbers of trials: {more}")
+
+
+def scaling(options: Namespace) -> None:
+    """Compiled DE at other sizes: the cost of a coordinate against the base case."""
+    cases = {
+        "50 trials, Np = 100, D = 30": {},
+        "2,000 trials": {"trials": 2000},
+        "Np = 1,000": {"pop_size": 1000},
+        "D = 300": {"dim": 300},
+    }
+    entries = {
+        name: (ours(compile=True, device=options.device, **sizes), 100)
+        for name, sizes in cases.items()
+    }
+    cost = _race(entries, min(options.repeats, 3))
+    base = next(iter(cost.values())) / DIM
+    for name, sizes in cases.items():
+        print(f"{name:36}{cost[name] / sizes.get('dim', DIM) / base:6.2f}")
