@@ -9,7 +9,7 @@ import pytest
 import torch
 from objectives import Spy, assert_same, box, bumpy
 
-from torchode import CODE, Status, minimize
+from torchode import CODE, Status, functions, minimize
 from torchode._engine import checkpoint, search, snapshot
 
 SETTINGS = {
@@ -151,3 +151,10 @@ torchode.minimize(lambda x: x.sum(-1), checkpoint={str(saved)!r}, **{SETTINGS})
     assert len(list(saved.parent.iterdir())) == 2
     assert_same(run(bumpy, checkpoint=saved), run(bumpy))
     assert list(saved.parent.iterdir()) == [saved]
+
+
+def test_another_instance_of_a_problem_is_refused(tmp_path):
+    first, second = (functions.get("sphere", 3, shift=True, seed=seed) for seed in (0, 1))
+    run(first, checkpoint=tmp_path / "run")
+    with pytest.raises(ValueError, match="different settings: problem"):
+        run(second, checkpoint=tmp_path / "run")

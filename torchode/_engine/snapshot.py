@@ -19,6 +19,7 @@ from torchode._engine.batch import Batch, gather_trials
 from torchode._engine.plan import Plan
 from torchode._engine.search import Search
 from torchode._methods.settings import describe
+from torchode._problem import Problem
 from torchode._tree import map_tensors, named_tensors
 
 FORMAT, VERSION = "torchode-checkpoint", 1
@@ -44,11 +45,18 @@ def settings_of(plan: Plan) -> dict[str, Any]:
     problem = plan.problem
     return {
         "method": json.loads(json.dumps(describe(plan.method))),
-        "problem": problem and [problem.name, problem.instance, problem.noisy, problem.bounded],
+        "problem": problem and _describe_problem(problem),
         "dtype": str(plan.dtype),
         **{name: getattr(plan, name) for name in plain},
         **{name: digest(tree) for name, tree in arrays.items()},
     }
+
+
+def _describe_problem(problem: Problem) -> list[Any]:
+    # Generated instances may differ in their last bits between machines.
+    minimum = [problem.fmin, None if problem.xmin is None else float(problem.xmin.sum())]
+    rounded = [None if number is None else f"{number:.6g}" for number in minimum]
+    return [problem.name, problem.instance, problem.noisy, problem.bounded, *rounded]
 
 
 def take_snapshot(search: Search, settings: dict[str, Any]) -> dict[str, Any]:
