@@ -116,7 +116,7 @@ class Optimizer:
         values = as_tensor(values, offer.points, "the caller of tell").detach()
         _check_shape("values", values.shape, values.shape, offer.points, "")
         violation = self._violation(batch, offer, constraints)
-        search.tell(0, batch, offer, values, violation)
+        search.commit(0, batch, batch.tell(offer, values, violation, search.compiled))
         search.constrained = violation is not None
         self._resume(search)
 

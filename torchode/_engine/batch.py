@@ -139,7 +139,7 @@ class Batch(NamedTuple):
         violation: Tensor | None,
         compiled: Compiled | None = None,
     ) -> "Batch":
-        fixed, old = self.trials.fixed, self.clock
+        fixed = self.trials.fixed
         if self.progress is None:
             record, state = lockstep.start(fixed, offer.points, values, violation, self.step())
             watch = stopping.start_watch(lockstep.cost_of(values, violation))
@@ -149,8 +149,13 @@ class Batch(NamedTuple):
                 compiled.tell(*arguments) if compiled else self._eagerly(lockstep.tell, arguments)
             )
             watch = self.progress.watch
-        clock = Clock(old.nit + 1, old.nfev + values.shape[1], old.budget, old.pop_size)
-        step = lockstep.make_step(fixed, record.nfev, self.random.at(clock.nit, values.shape[1]))
+        return self.advanced_to(record, state, watch)
+
+    def advanced_to(self, record: Record, state: State, watch: stopping.Watch) -> "Batch":
+        """This batch after a step with the given outcome, and after the work between steps."""
+        fixed, old, size = self.trials.fixed, self.clock, self.pop_size
+        clock = Clock(old.nit + 1, old.nfev + size, old.budget, old.pop_size)
+        step = lockstep.make_step(fixed, record.nfev, self.random.at(clock.nit, size))
         progress = Progress(record, fixed.method._between_steps(state, step, clock), watch)
         batch = Batch(self.trials, self.integer, clock, self.random, self.may_converge, progress)
         if batch.exhausted or stopping.is_due(clock.nit):

@@ -1,11 +1,14 @@
-"""Compiling the engine once for each kind of method, and each objective by itself.
+"""What gets compiled, and when it is reused.
 
-Kept apart, a new objective costs only its own small graph, and one that cannot be compiled still
-gets the compiled ask and tell. The numbers of trials, points and coordinates are symbolic.
+Ask and tell are compiled once for each kind of method, with all sizes symbolic, and each objective
+by itself. So a new objective costs only its own small graph, and one that cannot be compiled still
+gets the compiled engine. Most programs have one objective, though, so the first that a method
+meets is also fused with it into a single, faster graph.
 """
 
 import contextlib
 import functools
+import inspect
 import warnings
 import weakref
 from collections.abc import Callable
@@ -14,31 +17,51 @@ from typing import Any
 from torch import Tensor
 
 from torchode._engine import lockstep
-from torchode._engine.batch import Compiled
+from torchode._engine.batch import Batch, Compiled
 from torchode._engine.graph import CompileError, Graph, symbolic_copy
-from torchode._engine.objective import call
+from torchode._engine.lockstep import Fixed, Record
+from torchode._engine.objective import as_tensor, call
 from torchode._engine.plan import Plan
+from torchode._methods.base import State
 from torchode._methods.settings import map_per_trial
 from torchode._random import stored
 from torchode._tree import map_tensors
 
-_MOST_MISSES = 3  # A user's function that needs more graphs than this in one run depends on state.
+# A user's function that needs more graphs than this depends on something that keeps changing.
+_FEW_GRAPHS = 3
 _LONGEST_SHORT_ROW = 64
 
 _engine_graphs: dict[tuple[Any, ...], Graph] = {}
 _user_graphs: dict[tuple[Any, ...], Graph] = {}
+_fused_graphs: dict[tuple[Any, ...], tuple[weakref.ref[Any], Any, Graph]] = {}
+
+
+def _kind(plan: Plan) -> tuple[Any, ...]:
+    """What a graph of the method depends on: not the settings that are given as tensors."""
+    return repr(map_per_trial(lambda name, value: None, plan.method)), plan.device, plan.dtype
+
+
+def _identity(function: Any) -> tuple[Any, Any]:
+    """The lasting object behind a function, and which of its methods is meant."""
+    if inspect.ismethod(function):  # A bound method is made anew at each use.
+        return function.__self__, function.__func__
+    if inspect.isfunction(function) and not (function.__closure__ or function.__defaults__):
+        return function.__code__, None  # So is a lambda.
+    return function, None
+
+
+def _replays(plan: Plan) -> bool:
+    # CUDA graphs are recorded for each shape, which a shrinking population would never repay.
+    return plan.device.type == "cuda" and not plan.method._resizes
 
 
 def compile_step(plan: Plan) -> Compiled:
     """Ask and tell for the plan's method. They compile when first called."""
-    kind = repr(map_per_trial(lambda name, value: None, plan.method))
-    # CUDA graphs are recorded for each shape, which a shrinking population would never repay.
-    replay = plan.device.type == "cuda" and not plan.method._resizes
 
     def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-        key = (function, kind, plan.device, plan.dtype)
+        key = (function, *_kind(plan))
         if key not in _engine_graphs:
-            _engine_graphs[key] = Graph(_prepare_step, cuda_graphs=replay)
+            _engine_graphs[key] = Graph(_prepare_step, cuda_graphs=_replays(plan))
         graph = _engine_graphs[key]
 
         def run(*arguments: Any) -> Any:
@@ -57,47 +80,23 @@ def compile_step(plan: Plan) -> Compiled:
     return Compiled(compiled(lockstep.ask), compiled(lockstep.tell))
 
 
-def _prepare_step(*arguments: Any) -> tuple[Any, ...]:
-    """The trial axis is symbolic, and every other that is not there for broadcasting."""
-
-    def prepare(tensor: Tensor) -> Tensor:
-        axes = [axis for axis, size in enumerate(tensor.shape) if axis == 0 or size > 1]
-        return symbolic_copy(tensor, axes)
-
-    return map_tensors(prepare, arguments)
-
-
-def _prepare_call(x: Tensor, data: Any, noise: Tensor | None) -> tuple[Any, ...]:
-    """D stays fixed, which gives an objective tighter loops."""
-    x, noise = map_tensors(lambda tensor: symbolic_copy(tensor, [0, 1]), (x, noise))
-    return x, map_tensors(lambda tensor: symbolic_copy(tensor, [0]), data), noise
-
-
-def _call_across_points(function: Any, x: Tensor, data: Any, noise: Tensor | None) -> Any:
-    if x.device.type == "cpu" and x.shape[-1] <= _LONGEST_SHORT_ROW:
-        # Stored transposed, vectors run across the points: they are full whatever D is, and a sum
-        # over the coordinates needs no slow reduction within a vector.
-        x = stored(x.mT.contiguous()).mT.contiguous()
-    return call(function, x, data, noise)
-
-
 def compile_user_function(function: Any, plan: Plan) -> Callable[..., Any] | None:
     """A stand-in for `objective.call`, which runs `function` eagerly if it cannot be compiled."""
     if getattr(function, "_eager_only", False):
         return None
-    owner = getattr(function, "__self__", function)  # A bound method is made anew at each use.
-    key = (id(owner), getattr(function, "__func__", None), plan.dim, plan.device, plan.dtype)
+    owner, method = _identity(function)
+    key = (id(owner), method, plan.dim, plan.device, plan.dtype)
     if key not in _user_graphs:
         _user_graphs[key] = Graph(_prepare_call, cuda_graphs=False)
         with contextlib.suppress(TypeError):
             weakref.finalize(owner, _user_graphs.pop, key, None)
     graph = _user_graphs[key]
-    bound = functools.partial(_call_across_points, function)
-    most_misses, usable = graph.misses + _MOST_MISSES, True
+    graph.allowance = _FEW_GRAPHS
+    bound, usable = functools.partial(_call_across_points, function), True
 
     def run(function: Any, x: Tensor, data: Any, noise: Tensor | None) -> Any:
         nonlocal usable
-        if usable and graph.misses <= most_misses:
+        if usable:
             try:
                 return graph(bound, x, data, noise)
             except CompileError as error:
@@ -110,3 +109,74 @@ def compile_user_function(function: Any, plan: Plan) -> Callable[..., Any] | Non
         return call(function, x, data, noise)
 
     return run
+
+
+def fuse(function: Any, plan: Plan) -> Callable[[Batch], Batch | None] | None:
+    """A whole step with the objective inside, if it is the method's first. None means "cannot"."""
+    if getattr(function, "_eager_only", False) or plan.method._resizes:
+        return None
+    owner, method = _identity(function)
+    if _kind(plan) not in _fused_graphs:
+        graph = Graph(_prepare_whole_step, cuda_graphs=_replays(plan))
+        graph.allowance = _FEW_GRAPHS
+        with contextlib.suppress(TypeError):
+            _fused_graphs[_kind(plan)] = weakref.ref(owner), method, graph
+    if (entry := _fused_graphs.get(_kind(plan))) is None:
+        return None
+    first_owner, first_method, graph = entry
+    if first_owner() is not owner or first_method is not method:
+        return None
+    whole_step = functools.partial(_whole_step, function)
+
+    def run(batch: Batch) -> Batch | None:
+        record, state, watch = batch.progress
+        try:
+            record, state = graph(whole_step, batch.trials.fixed, record, state, batch.trials.data)
+        except CompileError:
+            return None
+        return batch.advanced_to(record, state, watch)
+
+    return run
+
+
+def _whole_step(
+    function: Any, fixed: Fixed, record: Record, state: State, data: Any
+) -> tuple[Record, State]:
+    points, state = lockstep.ask(fixed, record, state)
+    values = as_tensor(_call_across_points(function, points, data, None), points, "the objective")
+    if values.shape != points.shape[:2] or points.shape != state.x.shape:
+        raise ValueError("wrong shape")  # The separate graphs then explain it.
+    return lockstep.tell(fixed, record, state, points, values.detach(), None)
+
+
+def _call_across_points(function: Any, x: Tensor, data: Any, noise: Tensor | None) -> Any:
+    if x.device.type == "cpu" and x.shape[-1] <= _LONGEST_SHORT_ROW:
+        # Stored transposed, vectors run across the points: they are full whatever D is, and a sum
+        # over the coordinates needs no slow reduction within a vector.
+        x = stored(x.mT.contiguous()).mT.contiguous()
+    return call(function, x, data, noise)
+
+
+def _prepare_step(*arguments: Any) -> tuple[Any, ...]:
+    """The trial axis is symbolic, and every other that is not there for broadcasting."""
+
+    def prepare(tensor: Tensor) -> Tensor:
+        axes = [axis for axis, size in enumerate(tensor.shape) if axis == 0 or size > 1]
+        return symbolic_copy(tensor, axes)
+
+    return map_tensors(prepare, arguments)
+
+
+def _any_trials(tree: Any) -> Any:
+    return map_tensors(lambda tensor: symbolic_copy(tensor, [0]), tree)
+
+
+def _prepare_call(x: Tensor, data: Any, noise: Tensor | None) -> tuple[Any, ...]:
+    """D stays fixed, which gives tighter loops."""
+    x, noise = map_tensors(lambda tensor: symbolic_copy(tensor, [0, 1]), (x, noise))
+    return x, _any_trials(data), noise
+
+
+def _prepare_whole_step(fixed: Fixed, record: Record, state: State, data: Any) -> tuple[Any, ...]:
+    """D stays fixed, by way of the box."""
+    return _any_trials(fixed), *_prepare_step(record, state), _any_trials(data)

@@ -1,16 +1,17 @@
 """The objective and the constraints of a search, evaluated for a batch."""
 
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
 
-from torchode._engine.batch import Batch
+from torchode._engine.batch import Batch, Compiled
 from torchode._engine.objective import UserFunction, evaluate_with_gradient_check, total_violation
 from torchode._engine.plan import Plan
 
 
 class Evaluator:
-    """Gives the values (trials, n) of points (trials, n, D) and, if any, their violation."""
+    """Makes steps with the user's functions, compiled or not."""
 
     def __init__(self, plan: Plan, objective: Any, constraints: Any, vectorized: bool) -> None:
         self.objective = UserFunction(
@@ -21,8 +22,24 @@ class Evaluator:
         self._plan = plan
         self._gradients_unchecked = plan.polish
         self._compiled = False
+        self._fused: Callable[[Batch], Batch | None] | None = None
+        self._engine_is_owed = plan.compile is True
 
-    def __call__(self, batch: Batch, points: Tensor) -> tuple[Tensor, Tensor | None]:
+    def step(self, batch: Batch, compiled: Compiled | None) -> Batch:
+        """The batch after its next points have been asked for, evaluated and told."""
+        if self._fused is not None and compiled is not None and batch.progress is not None:
+            if self._engine_is_owed:
+                # compile=True pays for the engine now, so that no later objective has to.
+                offer = batch.ask(compiled)
+                batch.tell(offer, offer.state.cost.clone(), None, compiled)
+                self._engine_is_owed = False
+            if (after := self._fused(batch)) is not None:
+                return after
+            self._fused = None
+        offer = batch.ask(compiled)
+        return batch.tell(offer, *self._evaluate(batch, offer.points), compiled)
+
+    def _evaluate(self, batch: Batch, points: Tensor) -> tuple[Tensor, Tensor | None]:
         x, data = batch.rounded(points), batch.trials.data
         noise = batch.stream().uniform("noise", x.shape[1])[..., 0].clone() if self.noisy else None
         if self._gradients_unchecked:
@@ -41,9 +58,12 @@ class Evaluator:
         """From now on, run compiled whichever of the functions can be; or run none so."""
         if wanted == self._compiled:
             return
-        from torchode._engine.compiler import compile_user_function
+        from torchode._engine.compiler import compile_user_function, fuse
 
-        self._compiled = wanted
+        self._compiled, objective = wanted, self.objective
+        plain = not self.noisy and self.constraints is None and self._plan.integer is None
+        fusible = wanted and plain and objective.vectorized
+        self._fused = fuse(objective.function, self._plan) if fusible else None
         for user in (self.objective, self.constraints):
             if user is not None and user.vectorized:
                 user.compiled = compile_user_function(user.function, self._plan) if wanted else None

@@ -47,7 +47,7 @@ class Graph:
     """A compiled function. `prepare` copies its arguments and marks their symbolic axes."""
 
     def __init__(self, prepare: Callable[..., Any], *, cuda_graphs: bool) -> None:
-        self.misses = 0
+        self.allowance = _MOST_GRAPHS  # How many more graphs it may compile.
         self._prepare, self._cuda_graphs = prepare, cuda_graphs
         self._failure: str | None = None
         # Dynamo keeps its graphs, and its limit on them, with a code object: take a private one.
@@ -93,7 +93,9 @@ class Graph:
         return map_tensors(lambda tensor: tensor[:1], output) if alone else output
 
     def _compile(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-        self.misses += 1
+        if self.allowance == 0:
+            raise CompileError("it depends on something that keeps changing")
+        self.allowance -= 1
         try:
             with shape_config.patch(_SHAPE_SETTINGS), dynamo_config.patch(_DYNAMO_SETTINGS):
                 output = self._compile_and_run(function, arguments)

@@ -80,8 +80,7 @@ class Loop:
     def _sample_waiting_trials(self) -> None:
         """Give each trial that never got its turn the best point of its first population."""
         for batch in self._search.waiting():
-            offer = batch.ask()
-            self._search.ledger.write(batch.tell(offer, *self._evaluator(batch, offer.points)))
+            self._search.ledger.write(self._evaluator.step(batch, None))
 
     def _make_round(self) -> None:
         search = self._search
@@ -96,8 +95,7 @@ class Loop:
                 return
 
     def _step(self, place: int, batch: Batch) -> Batch | None:
-        offer = batch.ask(self._search.compiled)
-        left = self._search.tell(place, batch, offer, *self._evaluator(batch, offer.points))
+        left = self._search.commit(place, batch, self._evaluator.step(batch, self._search.compiled))
         self._tend()
         return left
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchode._engine import stopping
-from torchode._engine.batch import Batch, Compiled, Offer, gather_trials
+from torchode._engine.batch import Batch, Compiled, gather_trials
 from torchode._engine.devices import keep_freed_memory, require_memory
 from torchode._engine.ledger import HISTORY_RECORDS, Ledger
 from torchode._engine.payoff import compiling_pays
@@ -93,11 +93,8 @@ class Search:
         held = sum(tensor.nbytes for tensor in named_tensors(running[-1].progress).values())
         return running[0].clock.nit == 0 and held * len(running) < _WAVE_BYTES
 
-    def tell(
-        self, place: int, batch: Batch, offer: Offer, values: Tensor, violation: Tensor | None
-    ) -> Batch | None:
-        """Complete a step of the batch at `place`, and return what is left of it."""
-        after = batch.tell(offer, values, violation, self.compiled)
+    def commit(self, place: int, batch: Batch, after: Batch) -> Batch | None:
+        """Accept a step of the batch at `place`, and return what is left of it."""
         if self.plan.history:
             self.ledger.note_history(after, batch.clock.nfev)
         left = self._without_finished(after)
