@@ -7,11 +7,13 @@ from torch import Tensor
 def take(x: Tensor, index: Tensor) -> Tensor:
     """Individuals by number: x (trials, Np, D), index (trials, ...) -> (trials, ..., D)."""
     trials, size, dim = x.shape
-    if torch.compiler.is_compiling():  # Merging axes would tie the graph to several trials.
+    if torch.compiler.is_compiling():  # Plain indexing fuses best.
         return x[torch.arange(trials, device=x.device)[(...,) + (None,) * (index.ndim - 1)], index]
-    first = torch.arange(0, trials * size, size, device=x.device)
+    if trials > 1:
+        first = torch.arange(0, trials * size, size, device=x.device)
+        index = index + first.view([-1] + [1] * (index.ndim - 1))
     # Copying whole rows is five times faster than `gather`, which works element by element.
-    return torch.embedding(x.reshape(-1, dim), index + first.view([-1] + [1] * (index.ndim - 1)))
+    return torch.embedding(x.reshape(-1, dim), index)
 
 
 def fittest(x: Tensor, cost: Tensor) -> Tensor:
