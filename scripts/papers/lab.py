@@ -66,7 +66,7 @@ class Lab:
             f"== {experiment.name}: {experiment.title}\n"
             f"Trials: {self.setup.trials:,} (usually {experiment.trials:,}). "
             f"Seed: {self.setup.seed}. Published figures are in brackets."
-            + "\nOur optima are shifted, and the published ones are not."
+            + "\nOur optima are shifted; the published figures are for the paper's own."
             * self.setup.shift
         )
         yield from experiment.report(self)

@@ -12,7 +12,7 @@ COUNT, RATE, ERROR = ",.0f", ".2f", ".3g"
 
 
 def number(value: float, style: str) -> str:
-    return MISSING if math.isnan(value) else format(value, style)
+    return format(value, style) if math.isfinite(value) else MISSING
 
 
 def beside(ours: float, published: float, style: str = COUNT) -> str:

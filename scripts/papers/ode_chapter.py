@@ -71,7 +71,10 @@ def pairwise(lab: Lab) -> Iterator[str]:
         ", ".join(sorted(methods, key=lambda method: -totals[method][side])).upper()
         for side in (0, 1)
     )
-    yield f"Ranking: {ours} [{theirs}]."
+    yield (
+        f"Ranking: {ours} [{theirs}].\nThe published counts are taken from Table 5. Table 6 itself "
+        "has 12 to 3 for ODE against TVJR2."
+    )
 
 
 EXPERIMENTS = [
