@@ -38,6 +38,14 @@ def read_count(value: Any, name: str, least: int, most: float = math.inf) -> int
     return count
 
 
+def read_flag(value: Any, name: str) -> bool:
+    """True or False. Text, a count or a function would be taken for true, and its meaning lost."""
+    value = _unwrap(value)
+    if not isinstance(value, int) or value not in (0, 1):
+        raise TypeError(f"{name} must be True or False, not {value!r:.60}")
+    return bool(value)
+
+
 def _unwrap(value: Any) -> Any:
     return value.item() if getattr(value, "ndim", None) == 0 else value
 
@@ -63,7 +71,12 @@ def _as_tensors(data: Any, path: str) -> Any:
         items = [_as_tensors(item, f"{path}[{place}]") for place, item in enumerate(data)]
         return type(data)(*items) if hasattr(data, "_fields") else tuple(items)
     if isinstance(data, np.ndarray) and data.dtype.kind in "biufc":
-        data = torch.from_numpy(np.array(data, order="C"))
+        if np.ma.is_masked(data):
+            raise TypeError(
+                f"{path} has masked entries, which a tensor cannot hold; fill them, as with "
+                "filled(numpy.nan), or give the mask beside the values"
+            )
+        data = torch.from_numpy(np.array(data, data.dtype.newbyteorder("="), order="C"))
     if not isinstance(data, Tensor):
         raise TypeError(
             f"{path} is of type {type(data).__name__}; data must be a tensor or a numeric array, "

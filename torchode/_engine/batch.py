@@ -10,7 +10,7 @@ from torchode._engine import lockstep, stopping
 from torchode._engine.lockstep import Fixed, Record
 from torchode._engine.plan import Plan
 from torchode._engine.space import make_box, round_down, round_integers
-from torchode._methods.base import State
+from torchode._methods.base import State, check_state
 from torchode._methods.settings import bind, for_trials
 from torchode._random import Lookahead, Stream, trial_keys
 from torchode._result import Status
@@ -52,16 +52,18 @@ class Compiled(NamedTuple):
 def gather_trials(plan: Plan, rows: range) -> Trials:
     """Put a slice of the plan's trials on the device."""
     part, count = slice(rows.start, rows.stop), len(rows)
-    places = torch.arange(rows.start, rows.stop)
-    target = torch.full((count,), torch.nan) if plan.target is None else plan.target[part]
-    fixed = Fixed(
-        method=bind(for_trials(plan.method, rows), count, plan.dtype),
-        box=make_box(plan.bounds[part], plan.integer, plan.bounded, plan.dtype),
-        key=trial_keys(plan.seed, plan.first_trial + places),
-        target=round_down(target, plan.dtype),
-        budget=torch.full((count,), plan.budget),
-        tol=torch.full((count,), plan.tol, dtype=plan.dtype),
-    )
+    with torch.device("cpu"):  # Whatever the default is: not every device has float64.
+        places = torch.arange(rows.start, rows.stop)
+        target = torch.full((count,), torch.nan) if plan.target is None else plan.target[part]
+        fixed = Fixed(
+            method=bind(for_trials(plan.method, rows), count, plan.dtype),
+            box=make_box(plan.bounds[part], plan.integer, plan.bounded, plan.dtype),
+            key=trial_keys(plan.seed, plan.first_trial + places),
+            # Not even an infinite target is reached without a finite value.
+            target=round_down(target.double().clamp(max=torch.finfo(plan.dtype).max), plan.dtype),
+            budget=torch.full((count,), plan.budget),
+            tol=torch.full((count,), plan.tol, dtype=plan.dtype),
+        )
     data, x0 = map_tensors(lambda tensor: tensor[part], (plan.data, plan.x0))
 
     def move(tensor: Tensor) -> Tensor:
@@ -142,6 +144,7 @@ class Batch(NamedTuple):
         fixed = self.trials.fixed
         if self.progress is None:
             record, state = lockstep.start(fixed, offer.points, values, violation, self.step())
+            check_state(state, self.trial_count)
             watch = stopping.start_watch(lockstep.cost_of(values, violation))
         else:
             arguments = fixed, self.progress.record, offer.state, offer.points, values, violation

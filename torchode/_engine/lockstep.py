@@ -96,9 +96,13 @@ def cost_of(values: Tensor, violation: Tensor | None) -> Tensor:
     cost = values.nan_to_num(torch.inf, torch.inf, -torch.inf)
     if violation is None:
         return cost
-    ceiling, scale = (2.0**497, 2.0**767) if values.dtype == torch.float64 else (2.0**57, 2.0**95)
+    ceiling, scale = _ceiling_and_scale(values.dtype)
     ranked = torch.where(violation > 0, violation.sqrt().sqrt() * scale, cost.clamp(max=ceiling))
     return torch.where(cost == torch.inf, cost, ranked)
+
+
+def _ceiling_and_scale(dtype: torch.dtype) -> tuple[float, float]:
+    return (2.0**497, 2.0**767) if dtype == torch.float64 else (2.0**57, 2.0**95)
 
 
 def _note(
@@ -118,6 +122,7 @@ def _note(
     if outcome is not None and violation is not None:
         found = take(torch.stack([values, violation], dim=-1), index)
         outcome = torch.where(improved_row, found, outcome)
+        target = target.clamp(max=_ceiling_and_scale(target.dtype)[0])  # Above it is infeasible.
     return Record(
         x=torch.where(improved_row, take(points, index), record.x),
         cost=best,

@@ -14,11 +14,12 @@ from torchode._engine.devices import resolve_device, resolve_dtype
 from torchode._engine.space import check_bounds_fit
 from torchode._methods import get_method
 from torchode._methods.base import Method
-from torchode._methods.settings import sweep_lengths
+from torchode._methods.settings import refuse_tensor_settings, sweep_lengths
 from torchode._problem import Problem
 from torchode._tree import named_tensors
 
 DEFAULT_TOL = 1e-6
+DEFAULT_EVALS_PER_DIM = 10_000
 _MOST_TRIALS = 2**32  # A trial's number is one word of its random key.
 _MOST_EVALS = 2**62
 _MOST_INDIVIDUALS = 2**30
@@ -86,6 +87,8 @@ def make_plan(
     if problem is not None and dim != problem.dim:
         raise ValueError(f"bounds have {dim} coordinates, but {problem.name} has {problem.dim}")
     method = get_method(method)
+    refuse_tensor_settings(method)
+    polish, history = arguments.read_flag(polish, "polish"), arguments.read_flag(history, "history")
     data = arguments.read_data(data)
     target = arguments.read_target(target)
     x0 = arguments.read_x0(x0, dim)
@@ -109,7 +112,7 @@ def make_plan(
     if target is not None:
         _warn_if_too_fine(target, problem, dtype)
 
-    max_evals = 10_000 * dim if max_evals is None else max_evals
+    max_evals = DEFAULT_EVALS_PER_DIM * dim if max_evals is None else max_evals
     max_evals = arguments.read_count(max_evals, "max_evals", 1, _MOST_EVALS)
     pop_size = _population_size(pop_size, method, dim, max_evals)
     kept_for_polish = min(max_evals // 10, 500 + 50 * dim) if polish else 0
@@ -128,7 +131,7 @@ def make_plan(
         pop_size=pop_size,
         max_evals=max_evals,
         budget=max(pop_size, max_evals - kept_for_polish),
-        polish=bool(polish),
+        polish=polish,
         target=None if target is None else target.expand(trials),
         tol=arguments.read_number(tol, "tol"),
         seed=secrets.randbits(53) if seed is None else arguments.read_count(seed, "seed", 0),
@@ -139,7 +142,7 @@ def make_plan(
         device=device,
         dtype=dtype,
         compile=compile,
-        history=bool(history),
+        history=history,
     )
 
 

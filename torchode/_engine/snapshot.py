@@ -32,8 +32,8 @@ def digest(tree: Any) -> str | None:
     hashed = hashlib.sha256()
     for name, tensor in sorted(named_tensors(tree).items()):
         hashed.update(f"{name} {tuple(tensor.shape)} {tensor.dtype}".encode())
-        flat = torch.empty(tensor.numel(), dtype=tensor.dtype).copy_(tensor.reshape(-1))
-        hashed.update(flat.view(torch.uint8).numpy().data)
+        flat = torch.empty(tensor.numel(), dtype=tensor.dtype, device="cpu")
+        hashed.update(flat.copy_(tensor.reshape(-1)).view(torch.uint8).numpy().data)
     return hashed.hexdigest()
 
 

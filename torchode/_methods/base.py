@@ -21,6 +21,18 @@ class Population(NamedTuple):
     cost: Tensor  # (trials, Np)
 
 
+def check_state(state: State, trials: int, path: str = "state") -> None:
+    """Refuse what would go astray when trials leave the batch, or be missing from a checkpoint."""
+    if isinstance(state, tuple):
+        for name, part in zip(getattr(state, "_fields", range(len(state))), state, strict=True):
+            check_state(part, trials, f"{path}.{name}")
+    elif isinstance(state, int | float) or getattr(state, "shape", (trials,))[:1] != (trials,):
+        got = f"of shape {tuple(state.shape)}" if hasattr(state, "shape") else "a plain number"
+        raise TypeError(
+            f"the method's {path} is {got}; it must be a tensor with a row for each trial"
+        )
+
+
 class Method(abc.ABC):
     """A search method: settings, and pure functions of a state made of tensors.
 

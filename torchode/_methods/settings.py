@@ -9,7 +9,7 @@ import torch
 
 from torchode._bounds import as_float64
 from torchode._messages import unknown_name
-from torchode._tree import with_fields
+from torchode._tree import named_tensors, with_fields
 
 Settings = TypeVar("Settings")
 
@@ -43,6 +43,15 @@ def check_settings(method: Any) -> None:
                 raise unknown_name(field.name, value, field.metadata["names"])
             value = value.lower()
         object.__setattr__(method, field.name, value)
+
+
+def refuse_tensor_settings(method: Any) -> None:
+    """The engine would take a tensor's first axis for the trial, and cut it as trials finish."""
+    for name in named_tensors(method):
+        raise TypeError(
+            f"the setting {name} of {type(method).__name__} is a tensor; store a number or a "
+            "tuple of numbers, as tolist() gives"
+        )
 
 
 def _read_numbers(name: str, value: Any, low: float, high: float) -> float | tuple[float, ...]:
