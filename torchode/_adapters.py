@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchode._bounds import as_float64
-from torchode._engine.objective import as_tensor
+from torchode._engine.returned import as_tensor, holds_booleans
 from torchode._problem import Problem
 from torchode._result import Result
 from torchode._tree import map_tensors
@@ -38,8 +38,10 @@ class _NumpyFunction:
     def __call__(self, x: Any, *data: Any, **noise: Any) -> Any:
         arguments, keywords = map_tensors(lambda t: t.numpy(force=True), ((x, *data), noise))
         returned = self.function(*arguments, **keywords)
-        if not isinstance(x, Tensor) or isinstance(returned, tuple | list):
-            return returned  # The engine knows whether a sequence holds constraints or trials.
+        if isinstance(returned, tuple | list) or holds_booleans(returned):
+            return returned  # What these mean depends on whether they are constraints.
+        if not isinstance(x, Tensor):
+            return returned
         return as_tensor(returned, x, self.__name__)
 
     def __reduce__(self) -> tuple[Any, ...]:

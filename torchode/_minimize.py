@@ -8,10 +8,10 @@ from typing import Any, Literal
 
 import torch
 
-from torchode._engine.arguments import read_number
+from torchode._engine.arguments import read_flag, read_number
 from torchode._engine.checkpoint import CheckpointFile
 from torchode._engine.evaluator import Evaluator
-from torchode._engine.executors import spread_trials
+from torchode._engine.executors import Job, spread_trials
 from torchode._engine.loop import Loop
 from torchode._engine.plan import make_plan
 from torchode._engine.search import Search, engine_mode
@@ -61,8 +61,8 @@ def minimize(
         pop_size: the number of individuals. The default depends on the method.
         max_evals: for each trial, and never exceeded. The default is 10,000 D.
         target: stop at a value at or below this; a number, or one for each trial.
-        tol: stop when the population's extent falls to this share of the box; 0 turns that off.
-            The default is 1e-6 without a target, and 0 with one.
+        tol: stop when the population's extent falls to this share of the box, or of 1 + |x| if
+            that is less; 0 turns that off. The default is 1e-6 without a target, and 0 with one.
         max_time: seconds, for the whole call.
         seed: with none, one is drawn and reported in the result.
         data: a tensor, or a tuple or dict of them, whose first axis is the trial. The objective is
@@ -83,6 +83,7 @@ def minimize(
         executor: a `concurrent.futures.Executor` to spread the trials over.
     """
     seconds = math.inf if max_time is None else read_number(max_time, "max_time")
+    progress = None if progress is None else read_flag(progress, "progress")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, but it is {callback!r:.60}")
     if executor is not None and (callback is not None or checkpoint is not None):
@@ -112,19 +113,10 @@ def minimize(
             history=history,
             polish=polish,
         )
-        evaluator = Evaluator(plan, objective, constraints, vectorized)
+        evaluator = Evaluator(plan, objective, constraints, vectorized, plan.trials)
         if executor is not None:
-            return spread_trials(
-                executor,
-                minimize,
-                plan,
-                seconds,
-                progress,
-                device or plan.device,
-                objective=objective,
-                constraints=constraints,
-                vectorized=vectorized,
-            )
+            job = Job(objective, constraints, vectorized, plan.trials, dtype is not None)
+            return spread_trials(executor, plan, job, device or plan.device, seconds, progress)
         search = Search(plan, constraints is not None)
         file = None if checkpoint is None else CheckpointFile(checkpoint, search)
         search = search if file is None else file.search

@@ -9,8 +9,8 @@ from torch import Tensor
 from torchode._engine import snapshot
 from torchode._engine.batch import Batch, Offer
 from torchode._engine.evaluator import make_constraints
-from torchode._engine.objective import as_tensor, read_constraint_values, total_violation
 from torchode._engine.plan import make_plan
+from torchode._engine.returned import as_tensor, read_constraint_values, total_violation
 from torchode._engine.search import Search, engine_mode
 from torchode._methods.base import Method
 from torchode._problem import Problem
@@ -70,7 +70,7 @@ class Optimizer:
             compile=compile,
             history=history,
         )
-        self._constraints = make_constraints(plan, constraints, vectorized)
+        self._constraints = make_constraints(constraints, vectorized, plan.trials)
         self._resume(Search(plan, None if constraints is None else True, ask_tell=True))
 
     def _resume(self, search: Search) -> None:

@@ -2,6 +2,7 @@ import math
 import subprocess
 import sys
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -74,6 +75,12 @@ def test_a_wrong_value_is_named_before_any_evaluation(arguments, message):
         ({"constraints": [sphere]}, "must be callable"),
         ({"checkpoint": True}, "path"),
         ({"executor": 4}, "Executor"),
+        ({"executor": ThreadPoolExecutor}, "Executor"),
+        ({"data": np.ma.masked_invalid([1, math.nan])}, "masked"),
+        ({"polish": print}, "polish must be True or False"),
+        ({"history": 100}, "history must be True or False"),
+        ({"vectorized": "False"}, "vectorized must be True or False"),
+        ({"progress": "no"}, "progress must be True or False"),
     ],
 )
 def test_a_wrong_type_is_named(arguments, message):

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 
 import pytest
 import torch
@@ -35,6 +36,30 @@ def test_a_finished_run_is_returned_without_evaluating(saved):
     first = run(bumpy, checkpoint=saved, seed=None)
     assert_same(first, run(bumpy))
     assert_same(first, run(Spy(bumpy, fail_at=0), checkpoint=saved))
+
+
+def test_a_polish_that_ran_out_of_time_is_done_whole_on_resuming(tmp_path, monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(time, "monotonic", lambda: now[0])
+
+    def slow_to_polish(x):
+        now[0] += x.shape[1] == 1
+        return bumpy(x)
+
+    settings = {"polish": True, "max_evals": 300}
+    cut = run(slow_to_polish, checkpoint=tmp_path / "run", max_time=2, **settings)
+    whole = run(bumpy, **settings)
+    assert (cut.nfev > 270).all()
+    assert (cut.nfev < whole.nfev).all()
+    assert_same(whole, run(bumpy, checkpoint=tmp_path / "run", **settings))
+
+
+def test_torchs_default_device_does_not_matter(tmp_path):
+    with torch.device("meta"):
+        with pytest.raises(KeyboardInterrupt):
+            run(Spy(bumpy, fail_at=20), checkpoint=tmp_path / "run", polish=True, history=True)
+        resumed = run(bumpy, checkpoint=tmp_path / "run", polish=True, history=True)
+    assert_same(resumed, run(bumpy, polish=True))
 
 
 def test_a_run_stopped_by_its_callback_goes_on(tmp_path):

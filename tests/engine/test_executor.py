@@ -6,7 +6,7 @@ import pytest
 import torch
 from objectives import assert_same, box, sphere
 
-from torchode import ODE, minimize
+from torchode import ODE, Status, minimize
 
 TRIALS = 5
 run = functools.partial(
@@ -46,7 +46,7 @@ def test_a_lambda_runs_in_processes_forked_after_torch_has_used_its_threads():
         torch.set_num_threads(threads)
 
 
-def test_an_error_on_a_worker_comes_through_with_the_trials_before_it():
+def test_an_error_on_a_worker_comes_through_with_a_row_for_every_trial():
     def objective(x, trial):
         if (trial == 3).any():
             raise ZeroDivisionError
@@ -54,7 +54,10 @@ def test_an_error_on_a_worker_comes_through_with_the_trials_before_it():
 
     with ThreadPoolExecutor(2) as executor, pytest.raises(ZeroDivisionError) as caught:
         minimize(objective, box(2), data=torch.arange(4), seed=0, executor=executor)
-    assert_same(caught.value.partial_result, minimize(sphere, box(2), trials=2, seed=0))
+    partial = caught.value.partial_result
+    assert_same(partial, minimize(sphere, box(2), trials=2, seed=0), slice(2))
+    assert partial.nfev[2:].tolist() == [0, 0]
+    assert partial.status[2:].tolist() == [Status.STOPPED] * 2
 
 
 @pytest.mark.parametrize("local_only", [{"callback": print}, {"checkpoint": "run.ckpt"}])

@@ -1,6 +1,7 @@
 import functools
 import gc
 import weakref
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -59,6 +60,38 @@ def test_rows_picked_by_position_in_the_batch_are_not_paired_with_the_wrong_tria
         minimize(lambda x: sphere(x - centres[: len(x)]), box(2), trials=4, target=[9, 0, 0, 0])
 
 
+CENTRES = torch.tensor([-3.0, 2.0], dtype=torch.float64).view(2, 1, 1)
+ARRAY, LISTED = CENTRES.numpy(), [-3.0, 2.0]
+
+
+@pytest.mark.parametrize(
+    "objective",
+    [
+        lambda x: sphere(x - CENTRES[: len(x)]),
+        lambda x: torch.stack([sphere(x[i] - CENTRES[i]) for i in range(len(x))]),
+        lambda x: torch.stack([sphere(a - b) for a, b in zip(x, CENTRES, strict=False)]),
+        lambda x: torch.stack([sphere(a - b) for a, b in zip(x, LISTED, strict=False)]),
+        torchode.from_numpy(lambda x: np.square(x - ARRAY[: len(x)]).sum(-1)),
+    ],
+)
+def test_rows_paired_by_position_are_caught_in_any_form_and_on_workers(objective):
+    with pytest.raises(ValueError, match="data="):
+        minimize(objective, box(3), trials=2)
+    with ThreadPoolExecutor(2) as executor, pytest.raises(ValueError, match="data="):
+        minimize(objective, box(3), trials=2, executor=executor)
+
+
+def test_shared_rows_and_noise_of_ones_own_are_not_taken_for_rows_of_trials():
+    shifted = minimize(lambda x: sphere(x - LISTED[0]), box(3), trials=2)
+    assert_same(shifted, minimize(lambda x: sphere(x + 3), box(3), trials=2))
+    generator = torch.Generator().manual_seed(0)
+
+    def noisy(x):
+        return sphere(x - CENTRES[0]) + torch.rand(x.shape[:2], generator=generator)
+
+    assert minimize(noisy, box(3), trials=2).nfev.tolist() == [1000, 1000]
+
+
 def test_a_shared_tensor_may_happen_to_be_as_long_as_there_are_trials():
     weights = torch.ones(4, dtype=torch.float64)
     result = minimize(lambda x: sphere(x) * weights.mean(), box(2), trials=4)
@@ -103,8 +136,61 @@ def test_an_exception_comes_through_with_the_results_so_far(error):
     assert partial.fun.item() == sphere(spy.points).min()
 
 
+def test_an_exception_in_the_first_call_also_has_results():
+    with pytest.raises(ConnectionError) as caught:
+        minimize(Spy(sphere, 0, ConnectionError), box(2), trials=3, history=True)
+    assert caught.value.partial_result.nfev.tolist() == [0, 0, 0]
+
+
+def test_an_exception_of_the_users_own_class_keeps_it():
+    class SolverError(RuntimeError):
+        pass
+
+    def objective(x):
+        raise SolverError("expected scalar type Double but found Float")
+
+    with pytest.raises(SolverError, match="dtype="):
+        minimize(objective, box(2))
+
+
+@pytest.mark.parametrize("objective", [lambda x: np.sum(x**2), lambda x: np.mean(x, axis=-1)])
+def test_numpy_code_that_fails_on_tensors_points_to_from_numpy(objective):
+    with pytest.raises(TypeError, match="from_numpy"):
+        minimize(objective, box(2))
+
+
+@pytest.mark.parametrize("vectorized", [True, False])
+def test_masked_values_rank_last(vectorized):
+    root = torchode.from_numpy(lambda x: np.ma.sqrt(x[..., 0]))
+    assert 0 <= minimize(root, box(1), vectorized=vectorized).x.item() < 0.1
+
+
+@pytest.mark.parametrize("vectorized", [True, False])
+@pytest.mark.parametrize("adapt", [lambda function: function, torchode.from_numpy])
+@pytest.mark.parametrize("feasible", [lambda x: x[..., 0] > 2, lambda x: [x[..., 0], x > 2]])
+def test_constraints_that_are_booleans_are_refused(feasible, adapt, vectorized):
+    with pytest.raises(TypeError, match="at most 0"):
+        minimize(sphere, box(2), constraints=adapt(feasible), vectorized=vectorized)
+
+
+@pytest.mark.parametrize("vectorized", [True, False])
+def test_a_list_of_constraints_may_mix_single_ones_and_vectors(vectorized):
+    run = functools.partial(minimize, sphere, box(2), pop_size=10, max_evals=200)
+    listed = run(constraints=lambda x: [x[..., 0] - 4, 2 - x], vectorized=vectorized)
+    assert_same(listed, run(constraints=lambda x: torch.cat([x[..., :1] - 4, 2 - x], -1)))
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_an_infinite_target_is_reached_by_the_first_feasible_finite_value(dtype):
+    run = functools.partial(minimize, target=torch.inf, dtype=dtype, pop_size=10)
+    feasible = run(sphere, box(2), constraints=lambda x: sphere(x) - 0.01)
+    assert feasible.success.item()
+    assert 10 < feasible.nfev.item() < 1000
+    assert run(lambda x: sphere(x) * torch.nan, box(2)).status.item() == Status.FAILED
+
+
 def test_one_point_at_a_time_gives_the_same_search():
-    data = {"centre": np.array([[0.0, 1], [2, 3]]), "limit": torch.tensor([0.5, 0.0]).double()}
+    data = {"centre": np.array([[0, 1], [2, 3]], ">f8"), "limit": torch.tensor([0.5, 0.0]).double()}
     batched = minimize(
         lambda x, data: sphere(x - data["centre"][:, None]),
         box(2),

@@ -6,18 +6,22 @@ from typing import Any
 from torch import Tensor
 
 from torchode._engine.batch import Batch, Compiled
-from torchode._engine.objective import UserFunction, evaluate_with_gradient_check, total_violation
+from torchode._engine.objective import UserFunction, evaluate_with_gradient_check
 from torchode._engine.plan import Plan
+from torchode._engine.returned import total_violation
 
 
 class Evaluator:
     """Makes steps with the user's functions, compiled or not."""
 
-    def __init__(self, plan: Plan, objective: Any, constraints: Any, vectorized: bool) -> None:
+    def __init__(
+        self, plan: Plan, objective: Any, constraints: Any, vectorized: bool, all_trials: int
+    ) -> None:
+        """`all_trials` is the number in the user's call, of which `plan` may be a slice."""
         self.objective = UserFunction(
-            objective, is_constraints=False, vectorized=vectorized, trials=plan.trials
+            objective, is_constraints=False, vectorized=vectorized, trials=all_trials
         )
-        self.constraints = make_constraints(plan, constraints, vectorized)
+        self.constraints = make_constraints(constraints, vectorized, all_trials)
         self.noisy = plan.problem is not None and plan.problem.noisy
         self._plan = plan
         self._gradients_unchecked = plan.polish
@@ -69,7 +73,7 @@ class Evaluator:
                 user.compiled = compile_user_function(user.function, self._plan) if wanted else None
 
 
-def make_constraints(plan: Plan, constraints: Any, vectorized: bool) -> UserFunction | None:
+def make_constraints(constraints: Any, vectorized: bool, trials: int) -> UserFunction | None:
     if constraints is None:
         return None
-    return UserFunction(constraints, is_constraints=True, vectorized=vectorized, trials=plan.trials)
+    return UserFunction(constraints, is_constraints=True, vectorized=vectorized, trials=trials)

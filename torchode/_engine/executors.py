@@ -3,102 +3,118 @@
 import dataclasses
 import math
 import time
-from collections.abc import Callable
-from concurrent.futures import Executor
+from concurrent.futures import Executor, Future
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchode._engine.loop import attach_result
+from torchode._engine.devices import resolve_device, resolve_dtype
+from torchode._engine.evaluator import Evaluator
+from torchode._engine.ledger import Ledger
+from torchode._engine.loop import Loop, attach_result
 from torchode._engine.plan import Plan
-from torchode._engine.progress import someone_is_watching
-from torchode._engine.workers import submit
+from torchode._engine.progress import QUIET_SECONDS, someone_is_watching
+from torchode._engine.search import Search, engine_mode
+from torchode._engine.space import check_bounds_fit
+from torchode._engine.workers import check_executor, submit
 from torchode._methods.settings import for_trials
-from torchode._result import Result
+from torchode._result import Result, Status
 from torchode._tree import join_trials, map_tensors
 
 _MOST_PARTS = 16  # Enough to balance the load, and few enough to keep each batch large.
 
 
+class Job(NamedTuple):
+    """What a worker needs besides its slice of the plan."""
+
+    objective: Any
+    constraints: Any
+    vectorized: bool
+    all_trials: int
+    dtype_was_given: bool
+
+
 def spread_trials(
-    executor: Executor,
-    minimize: Callable[..., Result],
-    plan: Plan,
-    max_time: float,
-    progress: bool | None,
-    device: Any,
-    **shared: Any,
+    executor: Executor, plan: Plan, job: Job, device: Any, max_time: float, progress: bool | None
 ) -> Result:
-    """Run slices of the trials as calls of `minimize`, each with the `shared` arguments."""
+    """Run slices of the trials on the workers, each of which reads `device` for itself."""
     from tqdm import tqdm
 
-    if not callable(getattr(executor, "submit", None)):
-        raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r:.60}")
+    check_executor(executor)
     workers = getattr(executor, "_max_workers", None)
     size = math.ceil(plan.trials / (workers or _MOST_PARTS))
-    parts = [range(plan.trials)[start : start + size] for start in range(0, plan.trials, size)]
+    everyone = range(plan.trials)
+    parts = [_slice(plan, everyone[start : start + size]) for start in everyone[::size]]
     deadline = time.time() + max_time  # Parts may wait in a queue, on other machines.
-    futures = [
-        submit(
-            executor,
-            partial(_run_part, minimize, deadline, shared | _arguments(plan, rows)),
-            device,
-        )
-        for rows in parts
-    ]
-    results: list[Result] = []
+    futures = [submit(executor, partial(_run_part, part, job, deadline), device) for part in parts]
     shown = progress or (progress is None and someone_is_watching())
     try:
-        for future in tqdm(futures, disable=not shown, delay=0 if progress else 2, unit="part"):
-            results.append(future.result())
+        bar = tqdm(futures, disable=not shown, delay=0 if progress else QUIET_SECONDS, unit="part")
+        return _join([future.result() for future in bar])
     except BaseException as error:
         for future in futures:
             future.cancel()
-        if (unfinished := getattr(error, "partial_result", None)) is not None:
-            results.append(unfinished)
-        if results:
-            attach_result(error, _join(results))
+        attach_result(error, _join(list(map(_result_so_far, futures, parts))))
         raise
-    return _join(results)
 
 
-def _arguments(plan: Plan, rows: range) -> dict[str, Any]:
+def _slice(plan: Plan, rows: range) -> Plan:
     # A slice that is not copied would be sent with all of its storage.
     per_trial = map_tensors(
         lambda tensor: tensor[rows.start : rows.stop].to("cpu", copy=True),
         {"bounds": plan.bounds, "target": plan.target, "data": plan.data, "x0": plan.x0},
     )
-    same = ("pop_size", "max_evals", "tol", "seed", "polish", "compile", "history")
-    return {
+    return dataclasses.replace(
+        plan,
         **per_trial,
-        **{name: getattr(plan, name) for name in same},
-        "method": for_trials(plan.method, rows),
-        "trials": len(rows),
-        "first_trial": plan.first_trial + rows.start,
-        "integrality": plan.integer,
-        "dtype": plan.dtype,
-        "progress": False,
-    }
+        method=for_trials(plan.method, rows),
+        trials=len(rows),
+        first_trial=plan.first_trial + rows.start,
+        device=torch.device("cpu"),
+    )
 
 
-def _run_part(
-    minimize: Callable[..., Result], deadline: float, arguments: dict[str, Any], device: Any
-) -> Result:
-    result = minimize(max_time=max(0.0, deadline - time.time()), device=device, **arguments)
+@engine_mode()
+def _run_part(plan: Plan, job: Job, deadline: float, device: Any) -> Result:
+    device = resolve_device(device)
+    if device.type == "mps":
+        dtype = resolve_dtype(plan.dtype if job.dtype_was_given else None, device, [])
+        check_bounds_fit(plan.bounds, plan.integer, dtype)
+        plan = dataclasses.replace(plan, dtype=dtype)
+    plan = dataclasses.replace(plan, device=device)
+    evaluator = Evaluator(plan, job.objective, job.constraints, job.vectorized, job.all_trials)
+    search = Search(plan, job.constraints is not None)
+    try:
+        result = Loop(search, evaluator, deadline - time.time(), None, None, False).run()
+    except BaseException as error:
+        attach_result(error, map_tensors(Tensor.cpu, search.result(Status.STOPPED)))
+        raise
     return map_tensors(Tensor.cpu, result)  # The caller may have no GPU.
+
+
+def _result_so_far(future: Future[Result], part: Plan) -> Result:
+    """What a part has delivered or, if that is nothing, trials that have evaluated nothing."""
+    if future.done() and not future.cancelled():
+        error = future.exception()
+        result = future.result() if error is None else getattr(error, "partial_result", None)
+        if result is not None:
+            return result
+    blank = Ledger(part).result()
+    blank.status.fill_(Status.STOPPED)
+    return blank
 
 
 def _join(results: list[Result]) -> Result:
     records = max((result.history.fun.shape[1] for result in results if result.history), default=0)
 
     def lengthen(column: Tensor) -> Tensor:
-        return column[:, torch.arange(records).clamp(max=column.shape[1] - 1)]
+        return column[:, torch.arange(records, device="cpu").clamp(max=column.shape[1] - 1)]
 
     return join_trials(
         [
             dataclasses.replace(result, history=map_tensors(lengthen, result.history))
-            for result in map_tensors(Tensor.cpu, results)
+            for result in results
         ]
     )

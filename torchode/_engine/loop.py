@@ -74,6 +74,7 @@ class Loop:
         """Evaluate the first population of as many waiting trials as there is room for."""
         for batch in self._search.waiting():
             self._step(len(self._search.batches), batch)
+            batch.random.forget()
             if not self._search.has_room():
                 return
 
@@ -91,6 +92,8 @@ class Loop:
         for place, batch in enumerate(search.batches):
             while batch is not None and batch.clock.nit < goal:
                 batch = self._step(place, batch)
+            if batch is not None and len(search.batches) > 1:
+                batch.random.forget()
             if time.monotonic() >= self._deadline:
                 return
 
@@ -109,15 +112,19 @@ class Loop:
         while self._search.polished < self._search.plan.trials:
             if time.monotonic() >= self._deadline:
                 return
-            polish_next_trials(self._search, self._evaluator, self._deadline)
+            polish_next_trials(self._search, self._evaluator, self._deadline, self._save_last)
             self._tend()
+
+    def _save_last(self) -> None:
+        """Keep a polish that is cut short out of the file, so that a resumed run does it whole."""
+        if self._checkpoint is not None:
+            self._checkpoint.save()
+            self._checkpoint = None
 
     def _salvage(self, error: BaseException) -> None:
         """Save, and hand over the results so far, without hiding what went wrong."""
-        if not self._search.started:
-            return
         attach_result(error, self._search.result(Status.STOPPED))
-        if self._checkpoint is not None:
+        if self._checkpoint is not None and self._search.started:
             try:
                 self._checkpoint.save()
                 error.add_note(f"The same call will resume from {self._checkpoint.path}.")
@@ -128,4 +135,10 @@ class Loop:
 def attach_result(error: BaseException, result: Result) -> None:
     """Let the results so far travel with an exception."""
     vars(error)["partial_result"] = result
-    error.add_note("The results so far are in this exception's partial_result.")
+    note = "The results so far are in this exception's partial_result."
+    if (
+        not result.nfev.is_meta
+        and result.nfev.any()
+        and note not in getattr(error, "__notes__", ())
+    ):
+        error.add_note(note)

@@ -4,11 +4,12 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchode._engine.row_misuse import RowsPicked, rows_held_by
+from torchode._engine.arguments import read_flag
+from torchode._engine.returned import as_tensor, read_constraint_values, read_constraints_of_point
+from torchode._engine.row_misuse import RowsPicked, depends_on_place, rows_held_by
 from torchode._tree import map_tensors
 
 _ONE_POINT = "for a function of one point, (D,) -> scalar, pass vectorized=False"
@@ -27,36 +28,6 @@ class ObjectiveError(ValueError, RuntimeError):
     """A misfit between a user's function and the search. It may stand in for torch's error."""
 
 
-def as_tensor(returned: Any, like: Tensor, who: str) -> Tensor:
-    """What a user's function gave, in the float type and on the device of `like`."""
-    if isinstance(returned, tuple | list) and returned and isinstance(returned[0], Tensor):
-        returned = torch.stack([as_tensor(item, like, who) for item in returned])
-    if not isinstance(returned, Tensor):
-        array = np.array(returned)
-        if array.dtype.kind not in "biufc":
-            raise TypeError(f"{who} gave {returned!r:.60}; it must give numbers")
-        returned = torch.from_numpy(array)
-    if returned.dtype == like.dtype and returned.device == like.device:
-        return returned
-    if returned.is_complex():
-        raise TypeError(f"{who} gave complex numbers; give real ones, such as their abs()")
-    return returned.to(like.device, like.dtype)
-
-
-def total_violation(excess: Tensor) -> Tensor:
-    """(trials, points, m) -> (trials, points). A constraint that is NaN counts as not met."""
-    return excess.clamp(min=0).contiguous().sum(-1).nan_to_num(torch.inf, torch.inf)
-
-
-def read_constraint_values(returned: Any, x: Tensor, who: str) -> Tensor:
-    """(trials, points, m), also from a sequence of m tensors, or from (trials, points) alone."""
-    excess = as_tensor(returned, x, who)
-    parts = returned if isinstance(returned, tuple | list) else ()
-    if parts and getattr(parts[0], "shape", None) == x.shape[:2]:
-        excess = excess.movedim(0, -1)
-    return excess.unsqueeze(-1) if excess.shape == x.shape[:2] else excess
-
-
 class UserFunction:
     """An objective, or constraints, as a function of points (trials, n, D) and the trials' data."""
 
@@ -67,7 +38,7 @@ class UserFunction:
         if not callable(function):
             hint = _ONE_FUNCTION if is_constraints else "for a benchmark, use functions.get(name)"
             raise TypeError(f"{self._who} must be callable, but it is {function!r:.60}; {hint}")
-        self.function, self.vectorized = function, vectorized
+        self.function, self.vectorized = function, read_flag(vectorized, "vectorized")
         self.compiled: Callable[..., Any] | None = None
         self._is_constraints, self._trials = is_constraints, trials
         self._probe_rows = vectorized and trials > 1
@@ -78,8 +49,8 @@ class UserFunction:
             self._probe_rows = False
             suspects = rows_held_by(self.function, self._trials)
             # Where two axes are equally long, a mix-up of them would not show either.
-            if len(x) > 1 and (suspects or len(x) in x.shape[1:]):
-                return self._in_two_parts(suspects if data is None else [], (x, data, noise))
+            if suspects or (len(x) > 1 and len(x) in x.shape[1:]):
+                return self._first_row_apart(suspects if data is None else [], x, data, noise)
         try:
             returned = self._call(x, data, noise)
         except (RuntimeError, TypeError, ValueError, IndexError) as error:
@@ -102,14 +73,21 @@ class UserFunction:
             )
         return values
 
-    def _in_two_parts(self, suspects: list[Any], arguments: tuple[Any, ...]) -> Tensor:
+    def _first_row_apart(
+        self, suspects: list[Any], x: Tensor, data: Any, noise: Tensor | None
+    ) -> Tensor:
         with RowsPicked(suspects) as first:
-            head = self(*_rows(arguments, slice(0, 1))).clone()
-        with RowsPicked(suspects) as others:
-            tail = self(*_rows(arguments, slice(1, None)))
-        if first.picks != others.picks:
+            values = self(*_rows((x, data, noise), slice(0, 1))).clone()
+        misused = False
+        if len(x) > 1:
+            with RowsPicked(suspects) as others:
+                values = torch.cat([values, self(*_rows((x, data, noise), slice(1, None)))])
+            misused = first.picks != others.picks
+        if misused or (
+            first.leaves_doubt(x.shape[-1]) and depends_on_place(self, x, noise, self._trials)
+        ):
             raise ObjectiveError(f"{self._who} picks rows by their place in the batch: {_USE_DATA}")
-        return torch.cat([head, tail])
+        return values
 
     def _call(self, x: Tensor, data: Any, noise: Tensor | None) -> Any:
         if not self.vectorized:
@@ -123,13 +101,16 @@ class UserFunction:
         found = []
         for place, point in enumerate(x):
             returned = call(self.function, point, data, None if noise is None else noise[place])
+            if self._is_constraints:
+                found.append(read_constraints_of_point(returned, x, self._who))
+                continue
             value = as_tensor(returned, x, self._who)
-            if not self._is_constraints and value.numel() != 1:
+            if value.numel() != 1:
                 raise ObjectiveError(
                     f"the objective returned shape {tuple(value.shape)} for one point; with "
                     "vectorized=False it must return a scalar"
                 )
-            found.append(value.reshape(-1 if self._is_constraints else ()))
+            found.append(value.reshape(()))
         return torch.stack(found)
 
     def _explain(self, error: Exception, x: Tensor) -> None:
@@ -147,10 +128,15 @@ class UserFunction:
         ):
             advice = _USE_DATA
         else:
+            if re.search(r"argument.*'(axis|out)'|axis=|numpy", text):
+                error.add_note("x is a tensor; wrap NumPy code in torchode.from_numpy")
             if self.vectorized and re.search(
                 r"(?i)scalar|unpack|ambiguous|out of bounds|one element|size of tensor", text
             ):
                 error.add_note(f"x has shape (trials, points, D) = {tuple(x.shape)}; {_ONE_POINT}")
+            return
+        if type(error).__module__ != "builtins":  # The caller may be waiting for that very class.
+            error.add_note(advice)
             return
         raise ObjectiveError(f"{self._who} failed ({text}): {advice}") from error
 

@@ -1,7 +1,7 @@
 """Refining each trial's best point with the objective's gradient, once the search has ended."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -11,9 +11,9 @@ from torchode._engine import quasi_newton
 from torchode._engine.batch import gather_trials
 from torchode._engine.evaluator import Evaluator
 from torchode._engine.ledger import Entries
-from torchode._engine.objective import total_violation
 from torchode._engine.plan import Plan
 from torchode._engine.quasi_newton import Sample
+from torchode._engine.returned import total_violation
 from torchode._engine.search import Search
 from torchode._random import Stream
 from torchode._result import Status
@@ -33,10 +33,13 @@ class Working(NamedTuple):
     data: Any
 
 
-def polish_next_trials(search: Search, evaluator: Evaluator, deadline: float) -> None:
+def polish_next_trials(
+    search: Search, evaluator: Evaluator, deadline: float, on_deadline: Callable[[], None]
+) -> None:
     """Polish the next block of the ledger's rows, and advance `search.polished`.
 
-    At the `deadline`, on the monotonic clock, it keeps what it has gained so far.
+    At the `deadline`, on the monotonic clock, it calls `on_deadline` and then keeps what it has
+    gained so far.
     """
     plan, first = search.plan, search.polished
     stop = min(plan.trials, first + search.capacity(quasi_newton.MEMORY))
@@ -44,6 +47,7 @@ def polish_next_trials(search: Search, evaluator: Evaluator, deadline: float) ->
     polished = map_tensors(torch.clone, block)
     for _ in _polish(plan, range(first, stop), polished, evaluator):
         if time.monotonic() >= deadline:
+            on_deadline()
             break
 
     def write() -> None:

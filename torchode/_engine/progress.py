@@ -5,7 +5,7 @@ import time
 
 from torchode._engine.search import Search
 
-_QUIET_SECONDS = 2.0  # A bar that nobody asked for waits this long.
+QUIET_SECONDS = 2.0  # A bar that nobody asked for waits this long.
 _REFRESH_SECONDS = 0.2
 
 
@@ -25,7 +25,7 @@ class ProgressBar:
             self._bar = tqdm(
                 total=search.plan.trials * search.plan.budget,
                 bar_format="{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}",
-                delay=0 if wanted else _QUIET_SECONDS,
+                delay=0 if wanted else QUIET_SECONDS,
                 leave=bool(wanted),
             )
 

@@ -20,6 +20,14 @@ import torch
 Answer = TypeVar("Answer")
 
 
+def check_executor(executor: Any) -> None:
+    if isinstance(executor, type) or not callable(getattr(executor, "submit", None)):
+        raise TypeError(
+            "executor must be a concurrent.futures.Executor, such as ProcessPoolExecutor(), not "
+            f"{executor!r:.60}"
+        )
+
+
 def submit(executor: Executor, work: Callable[..., Answer], device: Any) -> Future[Answer]:
     """Have a worker call `work(device=...)`, with the device that this means on its machine."""
     return executor.submit(_do, _Portable(work), device, os.getpid())
