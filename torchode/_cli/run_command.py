@@ -11,10 +11,11 @@ from typing import Any
 
 from torchode import functions
 from torchode._cli.output import print_json
+from torchode._engine.plan import DEFAULT_EVALS_PER_DIM
 from torchode._measures import acceleration_rate
 from torchode._plot import check_plot_file, plot_curves
 from torchode._study import values
-from torchode._study.function_entries import DEFAULT_EVALS_PER_DIM, ENTRY_KEYS
+from torchode._study.function_entries import ENTRY_KEYS
 from torchode._study.outcome import Heading, Outcome
 from torchode._study.plan import plan_study
 from torchode._study.tables import Table

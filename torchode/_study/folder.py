@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import filelock
 import numpy as np
 import safetensors
 import safetensors.numpy
 
 from torchode._files import write_atomically
-from torchode._messages import import_extra
 from torchode._study.outcome import Heading, Outcome
 
 FORMAT = "torchode-study"
@@ -51,7 +51,6 @@ class Folder:
     @contextlib.contextmanager
     def claimed(self) -> Iterator[None]:
         """Be the only writer. The system frees the lock of a killed run, so it is never stale."""
-        filelock = import_extra("filelock", "study")
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"{self.path} is a file; the results need a folder")
         if not (self.path / MANIFEST).exists():

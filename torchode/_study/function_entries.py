@@ -12,12 +12,12 @@ import torch
 
 from torchode import functions
 from torchode._bounds import as_float64, read_bounds
+from torchode._engine.plan import DEFAULT_EVALS_PER_DIM
 from torchode._problem import Problem
 from torchode._study import limits, values
 from torchode._study.user_code import UserCode, names_a_file, path_from
 
 DEFAULT_TARGET_ERROR = 1e-8
-DEFAULT_EVALS_PER_DIM = 10_000
 
 
 def _folder_name(key: str, value: Any) -> str:
@@ -221,7 +221,8 @@ def _amended(problem: Problem, box: torch.Tensor, fmin: float | None) -> Problem
 
 def _probe(problem: Problem, vectorized: bool) -> str:
     """A function object has no file to compare, so its values at three points stand for it."""
-    spread = torch.arange(1, 3 * problem.dim + 1, dtype=torch.float64).sqrt().add(0.3).frac()
+    counts = torch.arange(1, 3 * problem.dim + 1, dtype=torch.float64, device="cpu")
+    spread = counts.sqrt().add(0.3).frac()
     points = torch.lerp(problem.bounds[:, 0], problem.bounds[:, 1], spread.view(1, 3, -1))
 
     def values_at(x: torch.Tensor) -> list[str]:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from torchode._engine.devices import resolve_device
+from torchode._engine.workers import check_executor
 from torchode._study.cell import Cell
 from torchode._study.folder import MANIFEST, Folder, Manifest
 from torchode._study.outcome import Outcome
@@ -47,8 +48,8 @@ def run_study(
         overwrite: run again the cells that were saved with other settings, instead of refusing.
     """
     require_study_extra()
-    if executor is not None and not hasattr(executor, "submit"):
-        raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}")
+    if executor is not None:
+        check_executor(executor)
     plan = plan_study(study)
     device = "cpu" if device is None else device
     if executor is None:  # workers may have devices that this machine lacks

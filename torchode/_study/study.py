@@ -24,7 +24,7 @@ _FORMATS = {"markdown": ".md", "latex": ".tex", "csv": ".csv", "text": ".txt"}
 
 def require_study_extra() -> None:
     """Find a missing library before the work, not after it."""
-    for module in ("pandas", "scipy", "filelock"):
+    for module in ("pandas", "scipy"):
         import_extra(module, "study")
 
 
