@@ -5,9 +5,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from torchode._messages import unknown_name
+from torchode._messages import read_flag, unknown_name
 from torchode._problem import Problem
 
 from ._benchmark import Benchmark
@@ -54,9 +52,9 @@ def get(
         name,
         _dimension(name, benchmark, dim),
         Numbers(_whole_number("seed", seed), _folder(data_dir)),
-        shift=_flag("shift", shift),
-        rotate=_flag("rotate", rotate),
-        noise=_flag("noise", noise),
+        shift=read_flag(shift, "shift"),
+        rotate=read_flag(rotate, "rotate"),
+        noise=read_flag(noise, "noise"),
     )
 
 
@@ -133,13 +131,6 @@ def _whole_number(option: str, value: Any) -> int:
     if value % 1 != 0:
         raise ValueError(f"{option} must be a whole number, not {value!r}")
     return int(value)  # type: ignore[call-overload]
-
-
-def _flag(option: str, value: object) -> bool:
-    # A vector or a number here would be taken for "yes" and its value lost.
-    if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{option} must be True or False, not {value!r}")
-    return bool(value)
 
 
 def _folder(data_dir: str | os.PathLike[str] | None) -> Path | None:

@@ -1,9 +1,10 @@
-"""Wording that many errors share. Imports nothing heavy, so the command line can use it."""
+"""Checks and wording that many errors share. It imports nothing heavy, for the command line."""
 
 import difflib
 import importlib
 from collections.abc import Iterable
 from types import ModuleType
+from typing import Any
 
 
 def unknown_name(kind: str, name: object, valid: Iterable[str]) -> ValueError:
@@ -17,6 +18,14 @@ def unknown_name(kind: str, name: object, valid: Iterable[str]) -> ValueError:
     else:
         advice = f"choose from {', '.join(choices)}"
     return ValueError(f"unknown {kind} {name!r}; {advice}")
+
+
+def read_flag(value: Any, name: str) -> bool:
+    """True or False. Text, a number or a function would be taken for true, and its meaning lost."""
+    flag = value.item() if getattr(value, "ndim", None) == 0 else value
+    if not isinstance(flag, bool):
+        raise TypeError(f"{name} must be True or False, not {value!r:.60}")
+    return flag
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -67,7 +67,7 @@ def plot_curves(
     add_legend(ax)
     figure: Any = ax.figure
     if file is not None:
-        Path(file).write_bytes(render(figure, check_plot_file(file)))
+        Path(file).expanduser().write_bytes(render(figure, check_plot_file(file)))
     return figure
 
 
@@ -190,7 +190,7 @@ def add_legend(ax: "Axes") -> None:
 
 def check_plot_file(file: str | os.PathLike[str]) -> str:
     """Return the image format of a file, or say why a plot cannot be saved there."""
-    path = Path(file)
+    path = Path(file).expanduser()
     canvas = import_extra("matplotlib.backend_bases", "plot").FigureCanvasBase
     kind = path.suffix.lower().removeprefix(".")
     if kind not in canvas.get_supported_filetypes():

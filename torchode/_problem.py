@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchode._bounds import as_float64, read_bounds
+from torchode._messages import read_flag
 
 
 class Problem:
@@ -52,8 +53,8 @@ class Problem:
         self.xmin = None if xmin is None else as_float64(xmin, "xmin")
         if self.xmin is not None and self.xmin.shape != (self.dim,):
             raise ValueError(f"xmin has shape {tuple(self.xmin.shape)}; it must be ({self.dim},)")
-        self.noisy = noisy
-        self.bounded = bounded
+        self.noisy = read_flag(noisy, "noisy")
+        self.bounded = read_flag(bounded, "bounded")
         self.instance = instance
 
     @property

@@ -162,3 +162,9 @@ def test_traceback_lets_the_error_through(command):
 def test_ctrl_c_is_quiet(command):
     Path("mine.py").write_text("def loss(x):\n    raise KeyboardInterrupt\n")
     assert command(f"run mine.py:loss --dim 2 --bounds 0 1 {QUICK}") == (130, "", "")
+
+
+def test_the_path_of_a_method_may_hold_spaces(command):
+    Path("my methods.py").write_text("import torchode\ngentle = torchode.DE(F=0.3)")
+    answer = command("run branin --method de,ode 'my methods.py:gentle' --max-evals 200 --json")
+    assert [row["method"] for row in answer.json()["results"]] == ["de", "ode", "gentle"]

@@ -181,3 +181,15 @@ def test_a_newer_format_asks_for_an_upgrade():
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 2}))
     with pytest.raises(ValueError, match=r"version 2.*upgrade"):
         torchode.load_study("out")
+
+
+def test_paths_may_start_at_the_home_folder_and_errors_name_the_path_given(tmp_path, monkeypatch):
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(tmp_path))
+    text = 'methods = "de"\nfunctions = "branin"\ntrials = 2\nmax_evals = 200\nseed = 0'
+    (tmp_path / "small.toml").write_text(text)
+    torchode.run_study("~/small.toml", "~/out")
+    study = torchode.load_study("~/out")
+    assert study.folder == tmp_path / "out"
+    with pytest.raises(FileNotFoundError, match=r"page\.html'"):
+        study.report("~/missing/page.html")

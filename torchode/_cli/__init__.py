@@ -17,6 +17,7 @@ _FAILURE, _MISUSE, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141
 _FLAG_FOR = {
     "vectorized=False": "--no-vectorized",
     "dtype=torch.float32": "--dtype float32",
+    "dtype=torch.float64": "--dtype float64",
     'device="auto"': "--device auto",
 }
 

@@ -19,6 +19,7 @@ from torchode._study.function_entries import ENTRY_KEYS
 from torchode._study.outcome import Heading, Outcome
 from torchode._study.plan import plan_study
 from torchode._study.tables import Table
+from torchode._study.user_code import names_a_file
 
 _SHOWN_COORDINATES = 10
 
@@ -79,7 +80,9 @@ def describe_study(arguments: Namespace) -> dict[str, Any]:
 
 
 def _split(words: list[str]) -> list[str]:
-    return " ".join(words).replace(",", " ").split()
+    """At commas and spaces, except that the path in file.py:name may hold spaces."""
+    parts = ",".join(words).split(",")
+    return [item for part in parts for item in ([part] if names_a_file(part) else part.split())]
 
 
 def _read_bounds(words: list[str]) -> list[Any]:

@@ -38,14 +38,6 @@ def read_count(value: Any, name: str, least: int, most: float = math.inf) -> int
     return count
 
 
-def read_flag(value: Any, name: str) -> bool:
-    """True or False. Text, a count or a function would be taken for true, and its meaning lost."""
-    value = _unwrap(value)
-    if not isinstance(value, int) or value not in (0, 1):
-        raise TypeError(f"{name} must be True or False, not {value!r:.60}")
-    return bool(value)
-
-
 def _unwrap(value: Any) -> Any:
     return value.item() if getattr(value, "ndim", None) == 0 else value
 

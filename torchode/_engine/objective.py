@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchode._engine.arguments import read_flag
 from torchode._engine.returned import as_tensor, read_constraint_values, read_constraints_of_point
 from torchode._engine.row_misuse import RowsPicked, depends_on_place, rows_held_by
+from torchode._messages import read_flag
 from torchode._tree import map_tensors
 
 _ONE_POINT = "for a function of one point, (D,) -> scalar, pass vectorized=False"

@@ -12,6 +12,7 @@ from torchode._bounds import read_bounds
 from torchode._engine import arguments
 from torchode._engine.devices import resolve_device, resolve_dtype
 from torchode._engine.space import check_bounds_fit
+from torchode._messages import read_flag
 from torchode._methods import get_method
 from torchode._methods.base import Method
 from torchode._methods.settings import refuse_tensor_settings, sweep_lengths
@@ -88,7 +89,7 @@ def make_plan(
         raise ValueError(f"bounds have {dim} coordinates, but {problem.name} has {problem.dim}")
     method = get_method(method)
     refuse_tensor_settings(method)
-    polish, history = arguments.read_flag(polish, "polish"), arguments.read_flag(history, "history")
+    polish, history = read_flag(polish, "polish"), read_flag(history, "history")
     data = arguments.read_data(data)
     target = arguments.read_target(target)
     x0 = arguments.read_x0(x0, dim)

@@ -20,6 +20,7 @@ from torchode._study.function_entries import SHARED_KEYS, FunctionEntry, read_fu
 from torchode._study.method_entries import MethodEntry, read_method_entries
 from torchode._study.outcome import Heading
 from torchode._study.reading import read_study_file
+from torchode._study.user_code import path_from
 
 
 def _entry(key: str, item: Any) -> dict[str, Any]:
@@ -60,8 +61,9 @@ def plan_study(study: str | os.PathLike[str] | Mapping[str, Any]) -> Plan:
     """Plan a study file or dict. Paths in it start from the file's folder, or the current one."""
     if isinstance(study, Mapping):
         return _plan(study, Path())
+    path = path_from(Path(), os.fspath(study))
     with values.located(os.fspath(study)):
-        return _plan(read_study_file(Path(study)), Path(study).parent)
+        return _plan(read_study_file(path), path.parent)
 
 
 def _plan(description: Mapping[str, Any], folder: Path) -> Plan:

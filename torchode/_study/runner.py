@@ -54,7 +54,7 @@ def run_study(
     device = "cpu" if device is None else device
     if executor is None:  # workers may have devices that this machine lacks
         resolve_device(device)
-    folder = Folder(Path(out))
+    folder = Folder(Path(out).expanduser())
     with folder.claimed():
         waiting = _prepare(folder, plan, overwrite)
         with Progress(plan.cells, waiting, progress) as bar:

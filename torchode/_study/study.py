@@ -44,7 +44,7 @@ class Study:
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         require_study_extra()
-        self.folder = Path(folder)
+        self.folder = Path(folder).expanduser()
         self._files = Folder(self.folder)
         self._manifest = self._files.read_manifest()
         self._outcomes: dict[Heading, Outcome] = {}
@@ -103,7 +103,7 @@ class Study:
         """Write one self-contained HTML page, by default `report.html` in the study's folder."""
         from torchode._study.report import render_report
 
-        path = self.folder / REPORT if file is None else Path(file)
+        path = self.folder / REPORT if file is None else Path(file).expanduser()
         write_atomically(path, render_report(self).encode(errors="replace"))
         return path
 
