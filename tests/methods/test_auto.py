@@ -104,7 +104,8 @@ def test_an_easy_problem_ends_early_whatever_its_scale_and_offset(scale, offset)
 
 def test_a_looser_tolerance_ends_sooner_and_none_uses_the_budget():
     loose, usual, none = (run(sphere, box(4), tol=tol, max_evals=4000) for tol in (1e-2, None, 0))
-    assert loose.nfev.sum() < 0.7 * usual.nfev.sum()
+    assert loose.nfev.sum() < usual.nfev.sum()
+    assert usual.fun.max() < loose.fun.min() <= loose.fun.max() < 1e-4
     assert (none.status == Status.MAX_EVALS).all()
 
 

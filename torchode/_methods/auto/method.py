@@ -19,16 +19,17 @@ from torchode._tree import where_trials
 
 _REVIEW_EVERY = 8  # Steps; a multiple of it if the population is small for its D.
 _USUAL_SIGMA = 0.2
+_OPPOSITE_SIGMA = 0.02
 _SCAN_ACCURACY = 0.003
 # The range of a run's first step size, as shares of the box.
 _SIGMAS = {
-    Kind.SCOUT: (0.02, 0.3),
+    Kind.SCOUT: (0.15, 0.3),
     Kind.WIDE: (_USUAL_SIGMA, _USUAL_SIGMA),
     Kind.NEAR: (0.003, 0.1),
 }
 # Runs that start from the best point are not independent of it, so they have little say.
 _RULES = {
-    Kind.SCOUT: Rules(votes=1, horizon=10, radius=1e-3, refines=True),
+    Kind.SCOUT: Rules(votes=1, horizon=6, radius=3e-2, refines=True),
     Kind.DE: Rules(votes=2, horizon=100, radius=3e-2, refines=False),
     Kind.SCAN: Rules(votes=0, horizon=0, radius=0, refines=True),
     Kind.WIDE: Rules(votes=2, horizon=100, radius=1e-3, refines=False),
@@ -224,6 +225,8 @@ def _new_de(size: int, step: Step) -> SHADEState:
 
 def _new_distribution(phase: Phase, state: AutoState, step: Step) -> Distribution:
     least, most = _SIGMAS[phase.kind]
+    if phase.kind is Kind.SCOUT:  # In more dimensions, only a narrower run stays where it starts.
+        least *= min(max((4 / state.x.shape[-1]) ** 2, 0.07), 1)
     sigma = least * (math.log(most / least) * step.random.uniform("restart sigma")).exp()
     if phase.kind is Kind.WIDE:
         return strategy.round_distribution(_anywhere(1, step), sigma)
@@ -233,7 +236,7 @@ def _new_distribution(phase: Phase, state: AutoState, step: Step) -> Distributio
         blocked = referee.on_bound(best.mean, step)
         opposite = torch.where(blocked, step.lower + step.upper - best.mean, best.mean)
         mirror = blocked.flatten(1).any(1) & (state.cost.amin(1) <= state.tally.best.cost)
-        start = opposite, torch.full_like(sigma, least)
+        start = opposite, torch.full_like(sigma, _OPPOSITE_SIGMA)
         return strategy.round_distribution(
             *where_trials(mirror, start, (_anywhere(1, step), sigma))
         )

@@ -18,6 +18,7 @@ _PATIENCE = 10  # Reviews without a better median, after which a run has stalled
 _SAME_BASIN = 1e-2  # Distances are shares of the box, or of 1 + |x| if that is less.
 _VOTES_NEEDED = 3.0
 _VOTES_AT_LAST = 1.25  # When the budget is nearly used up, any second run that agrees will do.
+_FORGIVEN = 2.0  # Votes of runs that ended elsewhere, which raise no doubt yet.
 _MOST_DOUBT = 5.0  # Further votes that runs which ended elsewhere can make necessary.
 _BOUND_DOUBT = 2.0  # Further votes for a point on a bound: the box makes minima of its own.
 
@@ -70,7 +71,14 @@ def new_tally(found_by: Distribution, cost: Tensor) -> Tally:
     least, zero = cost.amin(1), torch.zeros_like(cost[:, 0])
     ordinary = cost.sort(dim=1).values[:, cost.shape[1] // 4].clone()
     best = Best(found_by, least, noise=zero, settled=zero.bool())
-    return Tally(best, zero.clone(), zero.clone(), zero.clone(), ordinary, least.clone())
+    return Tally(
+        best,
+        agreed=zero.clone(),
+        differed=zero.clone(),
+        slowest=zero.clone(),
+        ordinary=ordinary,
+        lucky=least.clone(),
+    )
 
 
 def on_bound(x: Tensor, step: Step) -> Tensor:
@@ -78,9 +86,15 @@ def on_bound(x: Tensor, step: Step) -> Tensor:
     return torch.minimum(x - step.lower, step.upper - x).abs() < 1e-6 * (step.upper - step.lower)
 
 
+def _trust(step: Step) -> float:
+    """1 up to D = 4, then falling fast: a few runs cover a small space, and not a large one."""
+    return min(max((4 / step.lower.shape[-1]) ** 4, 0.03), 1)
+
+
 def convinced(tally: Tally, step: Step) -> Tensor:
     """Which trials may stop. Disagreement calls for more votes, until the budget runs out."""
-    needed = _VOTES_NEEDED + (tally.differed / 2).clamp(max=_MOST_DOUBT)
+    doubt = (tally.differed - _FORGIVEN * _trust(step)) / 2
+    needed = _VOTES_NEEDED + doubt.clamp(0, _MOST_DOUBT - 4 * _trust(step))
     needed = needed + _BOUND_DOUBT * on_bound(tally.best.found_by.mean, step).flatten(1).any(1)
     needed = needed.masked_fill(step.progress.flatten() > 0.95, _VOTES_AT_LAST)
     return tally.best.settled & (tally.agreed >= needed)
@@ -130,10 +144,10 @@ def review(
     lag, margin = least - best.cost, noise + best.noise
     ahead = lag < -margin
     # If the way to the best point was a long valley, a follower needs as long.
-    horizon = (2 * tally.slowest).clamp(min=rules.horizon)
+    horizon = tally.slowest.clamp(min=rules.horizon)
     hopeless = rules.horizon * spread + horizon * (run.median - median).abs() < lag - margin
     # Each run that ended elsewhere hints at smaller basins, and a cusp may hide any number.
-    radius = (rules.radius / (1 + tally.differed) ** 2).maximum(step.tol)
+    radius = (rules.radius * _trust(step) / (1 + tally.differed) ** 2).maximum(step.tol)
     smooth = best.noise <= 100 * eps * (best.cost.abs() + tally.lucky - best.cost)
     returned = smooth & ~ahead & (length(better_half - best.found_by.mean) < radius)
     if rules.refines:
@@ -145,7 +159,8 @@ def review(
     # A run that was resumed inherits the votes for the point at which it was interrupted.
     ended = over | interrupted
     leads = ended & ahead
-    moved = leads & (best.settled | (length(fittest - best.found_by.mean) > _SAME_BASIN))
+    distance = length(fittest - best.found_by.mean)
+    moved = leads & (best.settled | (distance > _SAME_BASIN))
     agrees = returned | arrived
     if not rules.refines:  # Having found a new basin, it leaves the rest to a later run.
         agrees = agrees | (leads & ~over & (extent < rules.radius))

@@ -45,8 +45,8 @@ class Phase(NamedTuple):
 
 
 def scout_size(dim: int) -> int:
-    """A little more than the 4 + 3 ln D points that CMA-ES usually takes, and even."""
-    return 2 * round(2.7 + 1.65 * math.log(dim))
+    """About the 4 + 3 ln D points that CMA-ES usually takes, in pairs."""
+    return 2 * max(4, round(2 + 1.75 * math.log(dim)))
 
 
 def phase_at(nfev: int, budget: int, dim: int, fixed_size: int | None) -> Phase:
@@ -59,7 +59,7 @@ def phase_at(nfev: int, budget: int, dim: int, fixed_size: int | None) -> Phase:
 def _phases(budget: int, dim: int, fixed_size: int | None) -> list[Phase]:
     """Rounds that double in length, so a generous budget does not delay an easy problem."""
     phases: list[Phase] = []
-    start, length = 0, max(8000, 600 * dim * dim, 1000 * (fixed_size or 0))
+    start, length = 0, max(12_000, 600 * dim * dim, 1000 * (fixed_size or 0))
     while start < budget:
         if budget - start < 2 * length:
             length = budget - start
@@ -73,8 +73,9 @@ def _phases(budget: int, dim: int, fixed_size: int | None) -> list[Phase]:
 
 def _divide_round(length: int, dim: int, size: int) -> list[tuple[Kind, int]]:
     """The phases of a round, and the evaluations that each gets."""
-    # Learning the shape of a basin takes about 100 D^2 evaluations.
-    opening = max(_OPENING_SHARE * length, min(100 * dim * dim, 0.4 * length))
+    # Learning the shape of a basin takes about 100 D^2 evaluations. A small problem leaves
+    # time for a few more runs, which may agree and end it.
+    opening = max(_OPENING_SHARE * length, min(100 * dim * max(dim, 12), 0.4 * length))
     shortest = max(200 * dim, 60 * size)
     scan = min(400 * dim, int(_SCAN_SHARE * length))
     scan = scan if scan >= max(100 * dim, 2 * size * dim) else 0
