@@ -32,7 +32,7 @@ class Table:
         key = (x.device, x.dtype)
         if key in self._copies:
             return self._copies[key]
-        if torch.compiler.is_compiling():
+        if torch.compiler.is_dynamo_compiling():
             return self._values.to(x.dtype).to(x.device)
         # A copy made in inference mode could not take part in a later backward pass.
         with torch.inference_mode(False):
@@ -47,7 +47,7 @@ class Table:
 
 def times(x: Tensor, matrix: Table) -> Tensor:
     """The row vectors `(trials, points, D)` times a `(D, D)` matrix."""
-    if torch.compiler.is_compiling() or x.device.type != "cpu":
+    if torch.compiler.is_dynamo_compiling() or x.device.type != "cpu":
         return x @ matrix.like(x)
     # BLAS picks its kernel by row count and alignment: give every trial the same of both.
     trials, points, dim = x.shape

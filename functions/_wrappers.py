@@ -92,7 +92,7 @@ class Objective:
         # Half precision cannot even hold the constants.
         points = x if x.dtype == torch.float64 else x.float()
         draws = [] if noise is None else [noise.to(points.dtype).expand(x.shape[:-1])]
-        if torch.compiler.is_compiling():
+        if torch.compiler.is_dynamo_compiling():
             values = self.function(points, *draws)
         elif x.ndim == 3:
             values = self._in_blocks(points.contiguous(), *draws)

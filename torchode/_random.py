@@ -48,7 +48,7 @@ def _salt(purpose: str) -> int:
 
 def stored(tensor: Tensor) -> Tensor:
     """Make the compiler keep a small tensor, which it would recompute for each coordinate."""
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_dynamo_compiling():
         return tensor.as_strided(tensor.shape, tensor.stride())
     return tensor
 
@@ -167,6 +167,10 @@ class Lookahead(Stream):
 
     def __init__(self, key: Tensor, dtype: torch.dtype) -> None:
         self._key, self._dtype = key, dtype
+        self.forget()
+
+    def forget(self) -> None:
+        """Free what has been drawn ahead, which can take more memory than the population."""
         self._steps, self._size, self._now = range(0), 0, 0
         self._drawn: dict[tuple[Any, ...], Tensor] = {}  # Each is (steps, trials, ...).
         self._made: Stream | None = None

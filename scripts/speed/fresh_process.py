@@ -51,8 +51,8 @@ def memory(options: Namespace) -> None:
         ("de", 2000, DIM, 10),
         ("de", 2000, DIM, 100),
         ("de", 10_000, DIM, 10),
-        ("code", 10_000, DIM, 10),
-        ("de", 100_000, 10, 5),
+        ("code", 10_000, DIM, 4),
+        ("de", 100_000, 10, 12),
         ("auto", 100_000, 10, 3),
     ):
         sizes = {"trials": trials, "dim": dim}
@@ -64,7 +64,7 @@ def memory(options: Namespace) -> None:
 def compile_choice(options: Namespace) -> None:
     """Seconds for 50 trials of DE in a new process, with the compiler's cache cold / warm."""
     print(f"{'steps':>7}{'eager':>8}{'compiled':>16}{'auto':>16}{'auto / the better':>20}")
-    for steps in (20, 4000, 6000, 15_000):
+    for steps in (20, 8000, 11_000):
         seconds = {}
         for how in (False, True, "auto"):
             with tempfile.TemporaryDirectory() as cache:

@@ -24,12 +24,7 @@ def graphs_made():
 @pytest.fixture
 def traced_only(monkeypatch):
     """Trace and guard as usual, but skip generating C++, which takes most of the time."""
-    compile = torch.compile
-    monkeypatch.setattr(
-        torch,
-        "compile",
-        lambda function, options, **rest: compile(function, backend="eager", **rest),
-    )
+    monkeypatch.setattr(torch._inductor, "compile", lambda graph, inputs, options: graph)
     for cache in ("_engine_graphs", "_user_graphs", "_fused_graphs"):
         monkeypatch.setattr(compiler, cache, {})
 
@@ -155,6 +150,26 @@ def test_an_objective_that_cannot_be_compiled_runs_in_the_compiled_engine(object
     assert_same(result, minimize(sphere, box(2), method="de", compile=False, **SMALL))
     if isinstance(objective, Spy):
         assert len(objective.points) == result.nfev.sum()
+
+
+def test_a_counter_kept_in_a_tensor_sees_exactly_the_counted_points(traced_only):
+    count = torch.zeros((), dtype=torch.int64)
+
+    def counting(x):
+        count.add_(x.shape[0] * x.shape[1])
+        return bumpy(x)
+
+    with pytest.warns(UserWarning, match="changes a tensor"):
+        result = minimize(counting, box(3), method="de", target=TARGETS, compile=True, **SMALL)
+    assert count == result.nfev.sum()
+
+
+def test_tensors_that_were_changed_before_the_search_do_not_prevent_compiling(traced_only, recwarn):
+    weight = torch.zeros(3, dtype=torch.float64).add_(1)
+    minimize(lambda x: bumpy(x.mul_(weight)), box(3), method="de", compile=True, **SMALL)
+    assert not [warning for warning in recwarn if "eagerly" in str(warning.message)]
+    ((_, _, fused),) = compiler._fused_graphs.values()
+    assert fused._failure is None
 
 
 def test_auto_leaves_a_quick_job_eager_whatever_its_budget(traced_only):

@@ -20,8 +20,9 @@ from torchode._engine import lockstep
 from torchode._engine.batch import Batch, Compiled
 from torchode._engine.graph import CompileError, Graph, symbolic_copy
 from torchode._engine.lockstep import Fixed, Record
-from torchode._engine.objective import as_tensor, call
+from torchode._engine.objective import call
 from torchode._engine.plan import Plan
+from torchode._engine.returned import as_tensor
 from torchode._methods.base import State
 from torchode._methods.settings import map_per_trial
 from torchode._random import stored

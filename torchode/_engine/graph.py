@@ -1,12 +1,15 @@
 """`torch.compile` for a function that is called thousands of times with changing sizes."""
 
+import functools
 import itertools
+import threading
 import types
 from collections.abc import Callable
 from typing import Any
 
 import torch
 import torch._dynamo
+import torch._inductor
 import torch.fx.experimental._config
 from torch import Tensor
 from torch._C._dynamo.eval_frame import set_eval_frame
@@ -15,6 +18,7 @@ from torchode._engine.payoff import MOST_DOUBLED
 from torchode._tree import map_tensors, named_tensors
 
 _MISS = object()
+_REPLAYING = threading.Lock()
 _MOST_GRAPHS = 64  # For one function: a method's phases, with constraints or not, and so on.
 shape_config: Any = torch.fx.experimental._config
 dynamo_config: Any = torch._dynamo.config
@@ -29,6 +33,7 @@ _DYNAMO_SETTINGS = {
 }
 _INDUCTOR_SETTINGS: dict[str, Any] = {
     "cpp.dynamic_threads": True,  # The first size seen must not decide about threads for all.
+    "cpp.vec_isa_ok": True,  # Trust the CPU's flags: test builds slow a cold start.
     "size_asserts": False,  # Dynamo's guards have checked the sizes already.
 }
 _serial_numbers = itertools.count()
@@ -40,7 +45,17 @@ class CompileError(Exception):
 
 def _entry(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     """Run as plain Python, which happens when no graph fits, this does nothing."""
-    return function(*arguments) if torch.compiler.is_compiling() else _MISS
+    return function(*arguments) if torch.compiler.is_dynamo_compiling() else _MISS
+
+
+def _generate_code(graph: torch.fx.GraphModule, inputs: list[Any], cuda_graphs: bool) -> Any:
+    for node in graph.graph.find_nodes(op="placeholder"):
+        traced = node.meta["example_value"]
+        if isinstance(traced, Tensor) and traced._version:
+            # Such as a counter, which would see a doubled trial twice.
+            raise CompileError("it changes a tensor that is not its own")
+    options = _INDUCTOR_SETTINGS | {"triton.cudagraphs": cuda_graphs}
+    return torch._inductor.compile(graph, inputs, options)
 
 
 class Graph:
@@ -54,10 +69,13 @@ class Graph:
         name = f"graph_{next(_serial_numbers)}"
         code = _entry.__code__.replace(co_name=name, co_qualname=name)
         entry = types.FunctionType(code, globals(), name)
-        options = _INDUCTOR_SETTINGS | {"triton.cudagraphs": self._cuda_graphs}
-        self._compile_and_run = torch.compile(
-            entry, fullgraph=True, dynamic=False, options=options, recompile_limit=_MOST_GRAPHS
-        )
+        settings: dict[str, Any] = {
+            "fullgraph": True,
+            "dynamic": False,
+            "recompile_limit": _MOST_GRAPHS,
+        }
+        backend = functools.partial(_generate_code, cuda_graphs=cuda_graphs)
+        self._compile_and_run = torch.compile(entry, backend=backend, **settings)
         self._entry = entry
 
     def _run_if_compiled(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
@@ -71,13 +89,16 @@ class Graph:
     def __call__(self, function: Callable[..., Any], *arguments: Any) -> Any:
         if self._failure is not None:
             raise CompileError(self._failure)
-        if self._cuda_graphs:
+        if not self._cuda_graphs:
+            return self._run(function, arguments)
+        # The next replay of a CUDA graph, by any thread, overwrites the outputs of the last.
+        with _REPLAYING:
             torch.compiler.cudagraph_mark_step_begin()
+            return map_tensors(torch.clone, self._run(function, arguments))
+
+    def _run(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         output = self._run_if_compiled(function, arguments)
-        if output is _MISS:
-            output = self._after_miss(function, arguments)
-        # The next replay of a CUDA graph overwrites its outputs, and the state must outlive that.
-        return map_tensors(torch.clone, output) if self._cuda_graphs else output
+        return self._after_miss(function, arguments) if output is _MISS else output
 
     def _after_miss(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         # Copies have plain strides and share nothing, so an existing graph may fit them. A single
@@ -100,7 +121,8 @@ class Graph:
             with shape_config.patch(_SHAPE_SETTINGS), dynamo_config.patch(_DYNAMO_SETTINGS):
                 output = self._compile_and_run(function, arguments)
         except Exception as error:
-            self._failure = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+            cause = getattr(error, "inner_exception", error)
+            self._failure = str(cause).strip().partition("\n")[0] or type(cause).__name__
             raise CompileError(self._failure) from error
         # Still a miss where the user has turned the compiler off.
         return function(*arguments) if output is _MISS else output

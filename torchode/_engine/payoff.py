@@ -16,7 +16,7 @@ from torchode._engine.plan import DEFAULT_TOL, Plan
 MOST_DOUBLED = 2**15
 
 # Seconds for DE on two CPU cores. Only their ratios matter.
-_COMPILING = 7.0
+_COMPILING = 13.0
 _SAVED_PER_COORDINATE = 8e-9
 _SAVED_PER_POINT = 3e-8
 _SAVED_PER_STEP = 5e-5

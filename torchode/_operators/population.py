@@ -7,7 +7,7 @@ from torch import Tensor
 def take(x: Tensor, index: Tensor) -> Tensor:
     """Individuals by number: x (trials, Np, D), index (trials, ...) -> (trials, ..., D)."""
     trials, size, dim = x.shape
-    if torch.compiler.is_compiling():  # Plain indexing fuses best.
+    if torch.compiler.is_dynamo_compiling():  # Plain indexing fuses best.
         return x[torch.arange(trials, device=x.device)[(...,) + (None,) * (index.ndim - 1)], index]
     if trials > 1:
         first = torch.arange(0, trials * size, size, device=x.device)
@@ -28,7 +28,7 @@ def extent(x: Tensor) -> tuple[Tensor, Tensor]:
 
 def centroid(x: Tensor) -> Tensor:
     """The mean individual: (trials, 1, D)."""
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_dynamo_compiling():
         return x.mean(1, keepdim=True)
     # Eagerly, only along the last axis is the order of a sum the same for every number of trials.
     return x.mT.contiguous().mean(-1).unsqueeze(1)
