@@ -87,6 +87,10 @@ class Auto(Method):
     def _resizes(self) -> bool:
         return True
 
+    @property
+    def _compile_gain(self) -> float:
+        return 0.0  # Its time goes into factorizations and reviews, which are not compiled.
+
     def default_pop_size(self, dim: int, max_evals: int) -> int:
         return min(2 * scout_size(dim) + 1, max_evals)
 
