@@ -17,7 +17,7 @@ def matrix_product(a: Tensor, b: Tensor) -> Tensor:
     if a.device.type != "cpu":
         return a @ b
     rows, columns = a.contiguous().unsqueeze(2), b.mT.contiguous().unsqueeze(1)
-    if torch.compiler.is_compiling() or a.numel() * b.shape[2] <= _MOST_TERMS:
+    if torch.compiler.is_dynamo_compiling() or a.numel() * b.shape[2] <= _MOST_TERMS:
         return (rows * columns).sum(-1)
     together = max(1, _MOST_TERMS // (a[0].numel() * b.shape[2]))
     parts = zip(rows.split(together), columns.split(together), strict=True)
