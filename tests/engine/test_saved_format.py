@@ -1,0 +1,55 @@
+"""Checkpoints of released formats keep opening. The files in format-1/ must never be remade."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+import safetensors.torch
+import torch
+from objectives import box, sphere
+
+from torchode import minimize
+
+FOLDER = Path(__file__).parent / "format-1"
+STEPS_SAVED = 5
+
+
+def run(name, checkpoint, **extras):
+    """The call that made each file, which a callback stopped."""
+    if name == "features":
+        extras |= {
+            "method": "code",
+            "data": {"offset": torch.tensor([0.0, 1.0], dtype=torch.float64)},
+            "constraints": lambda x, data: 1.5 - x[..., 1:],
+            "integrality": [True, False],
+            "x0": [0, 2],
+            "target": [1e3, -1],
+            "polish": True,
+            "history": True,
+        }
+    return minimize(
+        lambda x, *data: sphere(x),
+        box(2),
+        **{"method": name, "trials": 2, "pop_size": 6, "max_evals": 300, "seed": 0} | extras,
+        checkpoint=checkpoint,
+    )
+
+
+@pytest.mark.parametrize("file", sorted(FOLDER.glob("*.ckpt")), ids=lambda file: file.stem)
+def test_a_version_1_checkpoint_goes_on_from_where_it_stopped(file, tmp_path, device):
+    saved, seen = safetensors.torch.load_file(file), []
+    rows = saved["batch.0.rows"]
+    result = run(file.stem, shutil.copy(file, tmp_path), callback=seen.append, device=device)
+    assert (seen[0].nit.cpu()[rows] == STEPS_SAVED + 1).all()
+    assert (seen[0].fun.cpu()[rows] <= saved["batch.0.record.cost"]).all()
+    assert (result.fun.cpu()[rows] < saved["batch.0.record.cost"]).any()
+    assert torch.equal(result.fun, sphere(result.x))
+
+
+def test_every_kind_of_method_has_a_fixture():
+    from torchode._methods import METHODS, get_method
+
+    covered = {
+        type(get_method(file.stem)) for file in FOLDER.glob("*.ckpt") if file.stem in METHODS
+    }
+    assert covered == {type(get_method(name)) for name in METHODS}
