@@ -138,3 +138,12 @@ def test_a_result_prints_briefly_and_numbers_its_best_trial():
     assert result.best.fun == sphere(result.best.x)
     assert len(repr(result)) < 400
     assert "200 MAX_EVALS" in repr(result)
+
+
+def test_a_batch_is_split_when_its_population_grows(monkeypatch):
+    run = functools.partial(minimize, bounds=box(2), trials=12, max_evals=12_000, tol=0, seed=0)
+    whole, spy = run(bumpy), Spy(bumpy)
+    monkeypatch.setattr(search, "_CPU_POINTS", 250)
+    assert_same(whole, run(spy))
+    assert len(spy.seen[0]) == 12
+    assert min(len(x) for x in spy.seen) <= 6

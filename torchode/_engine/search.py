@@ -17,7 +17,7 @@ from torchode._result import Result, Status
 from torchode._tree import named_tensors
 
 ROUND = 32  # Steps between looks at the masks on a GPU, and between changes of batch on a CPU.
-_CPU_COORDINATES, _CPU_POINTS = 2**18, 2**14  # A batch of this size stays in the cache.
+_CPU_COORDINATES, _CPU_POINTS = 2**18, 2**15  # A batch of this size stays in the cache.
 _GPU_COORDINATES = 2**25
 _WAVE_BYTES = 2**30  # The state of the trials that run at one time.
 _WORKING_COPIES = 16  # A step's temporaries, in populations.
@@ -121,9 +121,9 @@ class Search:
         return batch.take((status == Status.RUNNING).nonzero().squeeze(1))
 
     def regroup(self) -> None:
-        """Between rounds: join batches that have dwindled, and see whether compiling now pays."""
+        """Between rounds: even out the batches, and see whether compiling now pays."""
         joined: list[Batch] = []
-        for batch in self.running:
+        for batch in (part for whole in self.running for part in self._parts_of(whole)):
             last = joined[-1] if joined else None
             if (
                 last is not None
@@ -144,6 +144,14 @@ class Search:
             from torchode._engine.compiler import compile_step
 
             self.compiled = compile_step(self.plan)
+
+    def _parts_of(self, batch: Batch) -> list[Batch]:
+        """The batch itself, unless its population has outgrown it."""
+        parts = batch.trial_count // self.capacity(batch.pop_size)
+        if parts < 2:
+            return [batch]
+        rows = torch.arange(batch.trial_count, device=self.plan.device)
+        return [batch.take(part) for part in rows.chunk(parts)]
 
     def evaluations(self) -> Tensor:
         """Each trial's count so far: (trials,)."""
