@@ -121,7 +121,8 @@ def test_experiments_share_their_cells(reproduce, cells_run):
 
 def test_a_sweep_gives_each_jump_rate_its_own_figures(script):
     cells, speed = script("papers.cells"), script("papers.speed")
-    sweep = speed.race("ode2008", cells.Row("f53", 2), "ode", jump_rates=(0.0, 0.3))
+    row = cells.Row("f53", 2)
+    sweep = speed.race("ode2008", row, "ode", jump_rates=(0.0, 0.3), max_evals=20_000)
     never, usual = cells.run_cell(sweep, cells.Setup(trials=30))
     assert never["nfc"] == pytest.approx(TABLE_VI["f53"][0], rel=0.15)
     assert usual["nfc"] == pytest.approx(TABLE_VI["f53"][1], rel=0.15)
