@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchode._operators.products import column_sums
+
 
 def take(x: Tensor, index: Tensor) -> Tensor:
     """Individuals by number: x (trials, Np, D), index (trials, ...) -> (trials, ..., D)."""
@@ -30,8 +32,7 @@ def centroid(x: Tensor) -> Tensor:
     """The mean individual: (trials, 1, D)."""
     if torch.compiler.is_dynamo_compiling():
         return x.mean(1, keepdim=True)
-    # Eagerly, only along the last axis is the order of a sum the same for every number of trials.
-    return x.mT.contiguous().mean(-1).unsqueeze(1)
+    return column_sums(x) / x.shape[1]
 
 
 def between(start: Tensor, end: Tensor, share: Tensor) -> Tensor:
