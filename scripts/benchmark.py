@@ -10,7 +10,7 @@ import platform
 import torch
 from speed import fresh_process, steady
 
-from torchode._engine.devices import resolve_device
+from torchode._backends.devices import resolve_device
 
 PARTS = {
     "peers": steady.peers,

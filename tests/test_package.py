@@ -15,24 +15,35 @@ LAYERS = [
     {"_study"},
     {"functions", "_plot", "_measures", "_adapters"},
     {"_minimize", "_optimizer"},
-    {"_engine"},
+    {"_parallel"},
+    {"_saving", "_engine", "_backends.compiler", "_backends.graph", "_backends.payoff"},
+    {"_inputs"},
     {"_methods"},
-    {"_operators"},
-    {"_step"},
+    {"_operators", "_local"},
+    {"_step", "_backends.lookahead"},
     {"_random", "_problem", "_result"},
-    {"_tree", "_bounds", "_files", "_messages"},
+    {"_tree", "_inputs.bounds", "_backends", "_files", "_messages"},
 ]
+LEVEL = {name: depth for depth, names in enumerate(LAYERS) for name in names}
+
+
+def level_of(module):
+    """The most specific entry counts."""
+    return LEVEL.get(".".join(module.split(".")[:2]), LEVEL[module.split(".")[0]])
+
+
+def imports_of(file):
+    for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("torchode."):
+            yield from (f"{node.module}.{item.name}".partition(".")[2] for item in node.names)
 
 
 def test_imports_point_one_way():
-    level = {name: depth for depth, names in enumerate(LAYERS) for name in names}
-    for part in level:
-        for file in [*(PACKAGE / part).rglob("*.py"), *PACKAGE.glob(f"{part}.py")]:
-            for node in ast.walk(ast.parse(file.read_text("utf-8"))):
-                if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("torchode."):
-                    assert level[node.module.split(".")[1]] >= level[part], (file, node.module)
-    parts = {path.stem for path in PACKAGE.iterdir()} - {"__init__", "__pycache__", "py"}
-    assert parts == set(level)
+    files = [*PACKAGE.rglob("*.py"), *(PACKAGE / "functions").glob("*.py")]
+    for file in set(files) - {PACKAGE / "__init__.py"}:
+        module = ".".join(file.relative_to(PACKAGE).with_suffix("").parts)
+        for imported in imports_of(file):
+            assert level_of(imported) >= level_of(module), (module, imported)
 
 
 def test_an_eager_search_loads_nothing_heavy():

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchode._bounds import as_float64
-from torchode._engine.returned import as_tensor, holds_booleans
+from torchode._inputs.bounds import as_float64
+from torchode._inputs.returned import as_tensor, holds_booleans
 from torchode._problem import Problem
 from torchode._result import Result
 from torchode._tree import map_tensors

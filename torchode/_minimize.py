@@ -8,17 +8,17 @@ from typing import Any, Literal
 
 import torch
 
-from torchode._engine.arguments import read_number
-from torchode._engine.checkpoint import CheckpointFile
+from torchode._engine.driver import Loop
 from torchode._engine.evaluator import Evaluator
-from torchode._engine.executors import Job, spread_trials
-from torchode._engine.loop import Loop
-from torchode._engine.plan import make_plan
-from torchode._engine.search import Search, engine_mode
+from torchode._engine.scheduler import Search, engine_mode
+from torchode._inputs.arguments import read_number
+from torchode._inputs.plan import make_plan
 from torchode._messages import read_flag
 from torchode._methods.base import Method
+from torchode._parallel.executors import Job, spread_trials
 from torchode._problem import Problem
 from torchode._result import Result
+from torchode._saving.checkpoint import CheckpointFile
 
 
 def minimize(

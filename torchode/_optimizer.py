@@ -6,15 +6,15 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchode._engine import snapshot
 from torchode._engine.batch import Batch, Offer
 from torchode._engine.evaluator import make_constraints
-from torchode._engine.plan import make_plan
-from torchode._engine.returned import as_tensor, read_constraint_values, total_violation
-from torchode._engine.search import Search, engine_mode
+from torchode._engine.scheduler import Search, engine_mode
+from torchode._inputs.plan import make_plan
+from torchode._inputs.returned import as_tensor, read_constraint_values, total_violation
 from torchode._methods.base import Method
 from torchode._problem import Problem
 from torchode._result import Result
+from torchode._saving import snapshot
 
 
 class Optimizer:

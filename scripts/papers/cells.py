@@ -102,7 +102,7 @@ def run_cell(cell: Cell, setup: Setup) -> list[Figure]:
     try:
         result = search(compile=_repays_compiling(cell, setup.trials))
     except RuntimeError as error:
-        from torchode._engine.graph import CompileError  # Loading the compiler is slow.
+        from torchode._backends.graph import CompileError  # Loading the compiler is slow.
 
         if not isinstance(error.__cause__, CompileError):
             raise

@@ -10,7 +10,7 @@ from torch._dynamo.utils import counters
 
 from speed import contestants
 from speed.contestants import DIM, Contestant, ours
-from torchode._engine.devices import resolve_dtype
+from torchode._backends.devices import resolve_dtype
 
 
 def _race(entries: dict[str, tuple[Contestant, int]], repeats: int) -> dict[str, float]:

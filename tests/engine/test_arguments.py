@@ -143,7 +143,7 @@ def test_the_float_type_follows_the_tensors_given():
 
 
 def test_float64_on_apples_gpu_points_to_dtype():
-    from torchode._engine.devices import resolve_dtype
+    from torchode._backends.devices import resolve_dtype
 
     assert resolve_dtype(None, torch.device("mps"), []) == torch.float32
     with pytest.raises(ValueError, match="dtype="):

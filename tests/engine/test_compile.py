@@ -11,7 +11,8 @@ from torch._dynamo.utils import counters
 
 import torchode
 from torchode import Optimizer, minimize
-from torchode._engine import compiler, lockstep, payoff
+from torchode._backends import compiler, payoff
+from torchode._engine import ask_tell
 
 SMALL = {"trials": 5, "pop_size": 12, "max_evals": 600, "seed": 0}
 TARGETS = [10, -2, -5, -8, -100]
@@ -47,8 +48,8 @@ def test_a_whole_step_is_one_graph_without_a_copy_from_the_host(method):
     batch, graphs = optimizer._batch, []
 
     def step(fixed, record, state):
-        points, state = lockstep.ask(fixed, record, state)
-        return lockstep.tell(fixed, record, state, points, sphere(points), None)
+        points, state = ask_tell.ask(fixed, record, state)
+        return ask_tell.tell(fixed, record, state, points, sphere(points), None)
 
     def keep(graph, inputs):
         graphs.append(graph)
@@ -197,7 +198,7 @@ def test_auto_compiles_a_long_job_at_the_same_step_after_a_resume(
 def test_without_a_compiler_auto_runs_and_true_says_why_not(tmp_path):
     program = """
 import torchode
-from torchode._engine import payoff
+from torchode._backends import payoff
 payoff._COMPILING = 0
 run = lambda how: torchode.minimize(lambda x: x.sum(-1), [(0, 1)], method="de", tol=0, compile=how)
 print(run("auto").fun.item())

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from objectives import ALL_METHODS, assert_same
 
 from torchode import Status, minimize
-from torchode._engine.lockstep import cost_of
+from torchode._engine.ask_tell import cost_of
 
 TRIALS = 3
 

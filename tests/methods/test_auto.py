@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from objectives import Spy, assert_same, box, bumpy, sphere
 
 from torchode import Optimizer, Status, functions, minimize
-from torchode._engine import lockstep
+from torchode._engine import ask_tell
 from torchode._methods.auto import timetable
 from torchode._methods.auto.timetable import Kind, Phase
 from torchode._operators.products import matrix_product
@@ -75,8 +75,8 @@ def test_a_run_resumes_from_every_phase(brisk, calls, tmp_path):
 
 def test_every_search_traces_whole_and_runs_on_meta(brisk):
     def step(fixed, record, state):
-        points, state = lockstep.ask(fixed, record, state)
-        return lockstep.tell(fixed, record, state, points, sphere(points), None)
+        points, state = ask_tell.ask(fixed, record, state)
+        return ask_tell.tell(fixed, record, state, points, sphere(points), None)
 
     optimizer = Optimizer(box(3), trials=2, max_evals=1500, device="meta")
     traced, searches = torch.compile(step, backend="eager", fullgraph=True), set()

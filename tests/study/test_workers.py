@@ -11,7 +11,7 @@ import torch
 
 import torchode
 from torchode._cli import main
-from torchode._engine.workers import claim_gpu
+from torchode._parallel.workers import claim_gpu
 
 STUDY = """
 methods = ["de", "ode", {name = "mine.py:Bold", F = 0.9}]

@@ -11,7 +11,7 @@ from typing import Any
 
 from torchode import functions
 from torchode._cli.output import print_json
-from torchode._engine.plan import DEFAULT_EVALS_PER_DIM
+from torchode._inputs.plan import DEFAULT_EVALS_PER_DIM
 from torchode._measures import acceleration_rate
 from torchode._plot import check_plot_file, plot_curves
 from torchode._study import values

@@ -1,1 +1,1 @@
-"""The driver that every method shares: it evaluates, counts, stops and saves."""
+"""Advancing trials, and nothing else."""

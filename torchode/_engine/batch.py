@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchode._engine import lockstep, stopping
-from torchode._engine.lockstep import Fixed, Record
-from torchode._engine.plan import Plan
-from torchode._engine.space import make_box, round_down, round_integers
+from torchode._backends.lookahead import Lookahead
+from torchode._engine import ask_tell, stopping
+from torchode._engine.ask_tell import Fixed, Record
+from torchode._inputs.plan import Plan
+from torchode._inputs.space import make_box, round_down, round_integers
 from torchode._methods.base import State, check_state
 from torchode._methods.settings import bind, for_trials
-from torchode._random import Lookahead, Stream, trial_keys
+from torchode._random import Stream, trial_keys
 from torchode._result import Status
 from torchode._step import Clock, Step
 from torchode._tree import join_trials, map_tensors, take_trials
@@ -43,7 +44,7 @@ class Offer(NamedTuple):
 
 
 class Compiled(NamedTuple):
-    """The compiled forms of `lockstep.ask` and `lockstep.tell`."""
+    """The compiled forms of `ask_tell.ask` and `ask_tell.tell`."""
 
     ask: Callable[..., tuple[Tensor, State]]
     tell: Callable[..., tuple[Record, State]]
@@ -109,7 +110,7 @@ class Batch(NamedTuple):
         """The surroundings of the next step."""
         fixed = self.trials.fixed
         nfev = fixed.budget * 0 if self.progress is None else self.progress.record.nfev
-        return lockstep.make_step(fixed, nfev, self.stream())
+        return ask_tell.make_step(fixed, nfev, self.stream())
 
     def rounded(self, points: Tensor) -> Tensor:
         return round_integers(points, self.trials.fixed.box, self.integer)
@@ -121,11 +122,11 @@ class Batch(NamedTuple):
     def ask(self, compiled: Compiled | None = None) -> Offer:
         if self.progress is None:
             return Offer(
-                lockstep.first_population(self.step(), self.pop_size, self.trials.x0), None
+                ask_tell.first_population(self.step(), self.pop_size, self.trials.x0), None
             )
         arguments = self.trials.fixed, self.progress.record, self.progress.state
         offer = Offer(
-            *(compiled.ask(*arguments) if compiled else self._eagerly(lockstep.ask, arguments))
+            *(compiled.ask(*arguments) if compiled else self._eagerly(ask_tell.ask, arguments))
         )
         if offer.points.shape != self.progress.state.x.shape:
             raise ValueError(
@@ -143,13 +144,13 @@ class Batch(NamedTuple):
     ) -> "Batch":
         fixed = self.trials.fixed
         if self.progress is None:
-            record, state = lockstep.start(fixed, offer.points, values, violation, self.step())
+            record, state = ask_tell.start(fixed, offer.points, values, violation, self.step())
             check_state(state, self.trial_count)
-            watch = stopping.start_watch(lockstep.cost_of(values, violation))
+            watch = stopping.start_watch(ask_tell.cost_of(values, violation))
         else:
             arguments = fixed, self.progress.record, offer.state, offer.points, values, violation
             record, state = (
-                compiled.tell(*arguments) if compiled else self._eagerly(lockstep.tell, arguments)
+                compiled.tell(*arguments) if compiled else self._eagerly(ask_tell.tell, arguments)
             )
             watch = self.progress.watch
         return self.advanced_to(record, state, watch)
@@ -158,7 +159,7 @@ class Batch(NamedTuple):
         """This batch after a step with the given outcome, and after the work between steps."""
         fixed, old, size = self.trials.fixed, self.clock, self.pop_size
         clock = Clock(old.nit + 1, old.nfev + size, old.budget, old.pop_size)
-        step = lockstep.make_step(fixed, record.nfev, self.random.at(clock.nit, size))
+        step = ask_tell.make_step(fixed, record.nfev, self.random.at(clock.nit, size))
         progress = Progress(record, fixed.method._between_steps(state, step, clock), watch)
         batch = Batch(self.trials, self.integer, clock, self.random, self.may_converge, progress)
         if batch.exhausted or stopping.is_due(clock.nit):

@@ -6,9 +6,9 @@ from typing import Any
 from torch import Tensor
 
 from torchode._engine.batch import Batch, Compiled
-from torchode._engine.objective import UserFunction, evaluate_with_gradient_check
-from torchode._engine.plan import Plan
-from torchode._engine.returned import total_violation
+from torchode._inputs.objective import UserFunction, evaluate_with_gradient_check
+from torchode._inputs.plan import Plan
+from torchode._inputs.returned import total_violation
 
 
 class Evaluator:
@@ -62,7 +62,7 @@ class Evaluator:
         """From now on, run compiled whichever of the functions can be; or run none so."""
         if wanted == self._compiled:
             return
-        from torchode._engine.compiler import compile_user_function, fuse
+        from torchode._backends.compiler import compile_user_function, fuse
 
         self._compiled, objective = wanted, self.objective
         plain = not self.noisy and self.constraints is None and self._plan.integer is None

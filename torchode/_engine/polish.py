@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchode._engine import quasi_newton
 from torchode._engine.batch import gather_trials
 from torchode._engine.evaluator import Evaluator
-from torchode._engine.ledger import Entries
-from torchode._engine.plan import Plan
-from torchode._engine.quasi_newton import Sample
-from torchode._engine.returned import total_violation
-from torchode._engine.search import Search
+from torchode._engine.results import Entries
+from torchode._engine.scheduler import Search
+from torchode._inputs.plan import Plan
+from torchode._inputs.returned import total_violation
+from torchode._local import quasi_newton
+from torchode._local.quasi_newton import Sample
 from torchode._random import Stream
 from torchode._result import Status
 from torchode._tree import map_tensors, take_trials, where_trials

@@ -10,12 +10,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchode._backends.hints import stored
 from torchode._methods.base import Method
 from torchode._operators.crossover import binomial
 from torchode._operators.mutation import current_to_best_1, draw_donors, rand_1, rand_2
 from torchode._operators.population import between
 from torchode._operators.repair import redraw
-from torchode._random import Stream, stored
+from torchode._random import Stream
 from torchode._step import Step
 
 _STRATEGIES = 4

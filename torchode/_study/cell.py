@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 import torchode
-from torchode._engine.devices import resolve_device
+from torchode._backends.devices import resolve_device
 from torchode._plot import quartile_curve
 from torchode._result import Status
 from torchode._study.function_entries import FunctionEntry

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 
 from torchode import functions
-from torchode._bounds import as_float64, read_bounds
-from torchode._engine.plan import DEFAULT_EVALS_PER_DIM
+from torchode._inputs.bounds import as_float64, read_bounds
+from torchode._inputs.plan import DEFAULT_EVALS_PER_DIM
 from torchode._problem import Problem
 from torchode._study import limits, values
 from torchode._study.user_code import UserCode, names_a_file, path_from

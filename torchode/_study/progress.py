@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from tqdm.auto import tqdm
 
-from torchode._engine.progress import someone_is_watching
+from torchode._engine.progress_bar import someone_is_watching
 from torchode._study.cell import Cell
 
 

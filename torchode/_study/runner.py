@@ -9,8 +9,8 @@ from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
-from torchode._engine.devices import resolve_device
-from torchode._engine.workers import check_executor
+from torchode._backends.devices import resolve_device
+from torchode._parallel.workers import check_executor
 from torchode._study.cell import Cell
 from torchode._study.folder import MANIFEST, Folder, Manifest
 from torchode._study.outcome import Outcome

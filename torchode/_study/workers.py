@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, as_completed
 from typing import Any
 
-from torchode._engine.workers import submit
 from torchode._messages import import_extra
+from torchode._parallel.workers import submit
 from torchode._study.cell import Cell
 from torchode._study.outcome import Outcome
 from torchode._study.user_code import describe_error

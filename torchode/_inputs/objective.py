@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchode._engine.returned import as_tensor, read_constraint_values, read_constraints_of_point
-from torchode._engine.row_misuse import RowsPicked, depends_on_place, rows_held_by
+from torchode._inputs.returned import as_tensor, read_constraint_values, read_constraints_of_point
+from torchode._inputs.row_misuse import RowsPicked, depends_on_place, rows_held_by
 from torchode._messages import read_flag
 from torchode._tree import map_tensors
 

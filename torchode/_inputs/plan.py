@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchode._bounds import read_bounds
-from torchode._engine import arguments
-from torchode._engine.devices import resolve_device, resolve_dtype
-from torchode._engine.space import check_bounds_fit
+from torchode._backends.devices import resolve_device, resolve_dtype
+from torchode._inputs import arguments
+from torchode._inputs.bounds import read_bounds
+from torchode._inputs.space import check_bounds_fit
 from torchode._messages import read_flag
 from torchode._methods import get_method
 from torchode._methods.base import Method

@@ -14,7 +14,7 @@ import torch.fx.experimental._config
 from torch import Tensor
 from torch._C._dynamo.eval_frame import set_eval_frame
 
-from torchode._engine.payoff import MOST_DOUBLED
+from torchode._backends.payoff import MOST_DOUBLED
 from torchode._tree import map_tensors, named_tensors
 
 _MISS = object()

@@ -16,16 +16,16 @@ from typing import Any
 
 from torch import Tensor
 
-from torchode._engine import lockstep
+from torchode._backends.graph import CompileError, Graph, symbolic_copy
+from torchode._backends.hints import stored
+from torchode._engine import ask_tell
+from torchode._engine.ask_tell import Fixed, Record
 from torchode._engine.batch import Batch, Compiled
-from torchode._engine.graph import CompileError, Graph, symbolic_copy
-from torchode._engine.lockstep import Fixed, Record
-from torchode._engine.objective import call
-from torchode._engine.plan import Plan
-from torchode._engine.returned import as_tensor
+from torchode._inputs.objective import call
+from torchode._inputs.plan import Plan
+from torchode._inputs.returned import as_tensor
 from torchode._methods.base import State
 from torchode._methods.settings import map_per_trial
-from torchode._random import stored
 from torchode._tree import map_tensors
 
 # A user's function that needs more graphs than this depends on something that keeps changing.
@@ -78,7 +78,7 @@ def compile_step(plan: Plan) -> Compiled:
 
         return run
 
-    return Compiled(compiled(lockstep.ask), compiled(lockstep.tell))
+    return Compiled(compiled(ask_tell.ask), compiled(ask_tell.tell))
 
 
 def compile_user_function(function: Any, plan: Plan) -> Callable[..., Any] | None:
@@ -143,11 +143,11 @@ def fuse(function: Any, plan: Plan) -> Callable[[Batch], Batch | None] | None:
 def _whole_step(
     function: Any, fixed: Fixed, record: Record, state: State, data: Any
 ) -> tuple[Record, State]:
-    points, state = lockstep.ask(fixed, record, state)
+    points, state = ask_tell.ask(fixed, record, state)
     values = as_tensor(_call_across_points(function, points, data, None), points, "the objective")
     if values.shape != points.shape[:2] or points.shape != state.x.shape:
         raise ValueError("wrong shape")  # The separate graphs then explain it.
-    return lockstep.tell(fixed, record, state, points, values.detach(), None)
+    return ask_tell.tell(fixed, record, state, points, values.detach(), None)
 
 
 def _call_across_points(function: Any, x: Tensor, data: Any, noise: Tensor | None) -> Any:

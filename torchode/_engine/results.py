@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchode._engine.batch import Batch
-from torchode._engine.plan import Plan
+from torchode._inputs.plan import Plan
 from torchode._result import History, Result, Status
 from torchode._tree import map_tensors
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import safetensors.torch
 
-from torchode._engine import snapshot
-from torchode._engine.search import Search
+from torchode._engine.scheduler import Search
 from torchode._files import remove_leftovers, write_atomically
+from torchode._saving import snapshot
 
 _LEAST_SECONDS_APART = 5.0
 _MOST_TIME_SAVING = 0.05  # As a share of the run.

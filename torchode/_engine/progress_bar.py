@@ -3,7 +3,7 @@
 import sys
 import time
 
-from torchode._engine.search import Search
+from torchode._engine.scheduler import Search
 
 QUIET_SECONDS = 2.0  # A bar that nobody asked for waits this long.
 _REFRESH_SECONDS = 0.2

@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 from torchode._engine.batch import Batch, gather_trials
-from torchode._engine.plan import Plan
-from torchode._engine.search import Search
+from torchode._engine.scheduler import Search
+from torchode._inputs.plan import Plan
 from torchode._methods.settings import describe
 from torchode._problem import Problem
 from torchode._tree import map_tensors, named_tensors

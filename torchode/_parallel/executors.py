@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchode._engine.devices import resolve_device, resolve_dtype
+from torchode._backends.devices import resolve_device, resolve_dtype
+from torchode._engine.driver import Loop, attach_result
 from torchode._engine.evaluator import Evaluator
-from torchode._engine.ledger import Ledger
-from torchode._engine.loop import Loop, attach_result
-from torchode._engine.plan import Plan
-from torchode._engine.progress import QUIET_SECONDS, someone_is_watching
-from torchode._engine.search import Search, engine_mode
-from torchode._engine.space import check_bounds_fit
-from torchode._engine.workers import check_executor, submit
+from torchode._engine.progress_bar import QUIET_SECONDS, someone_is_watching
+from torchode._engine.results import Ledger
+from torchode._engine.scheduler import Search, engine_mode
+from torchode._inputs.plan import Plan
+from torchode._inputs.space import check_bounds_fit
 from torchode._methods.settings import for_trials
+from torchode._parallel.workers import check_executor, submit
 from torchode._result import Result, Status
 from torchode._tree import join_trials, map_tensors
 

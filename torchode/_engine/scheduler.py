@@ -7,12 +7,12 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchode._backends.devices import keep_freed_memory, require_memory
+from torchode._backends.payoff import compiling_pays
 from torchode._engine import stopping
 from torchode._engine.batch import Batch, Compiled, gather_trials
-from torchode._engine.devices import keep_freed_memory, require_memory
-from torchode._engine.ledger import HISTORY_RECORDS, Ledger
-from torchode._engine.payoff import compiling_pays
-from torchode._engine.plan import Plan
+from torchode._engine.results import HISTORY_RECORDS, Ledger
+from torchode._inputs.plan import Plan
 from torchode._result import Result, Status
 from torchode._tree import named_tensors
 
@@ -141,7 +141,7 @@ class Search:
         if not self.compiling:
             self.compiled = None
         elif self.compiled is None:
-            from torchode._engine.compiler import compile_step
+            from torchode._backends.compiler import compile_step
 
             self.compiled = compile_step(self.plan)
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchode._engine import stopping
 from torchode._engine.batch import Batch
-from torchode._engine.plan import DEFAULT_TOL, Plan
+from torchode._inputs.plan import DEFAULT_TOL, Plan
 
 # A single trial of up to this many coordinates compiles as two, which is no faster than eager.
 MOST_DOUBLED = 2**15

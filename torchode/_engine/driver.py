@@ -6,12 +6,12 @@ from collections.abc import Callable
 from typing import Any
 
 from torchode._engine.batch import Batch
-from torchode._engine.checkpoint import CheckpointFile
 from torchode._engine.evaluator import Evaluator
 from torchode._engine.polish import polish_next_trials
-from torchode._engine.progress import ProgressBar
-from torchode._engine.search import ROUND, Search
+from torchode._engine.progress_bar import ProgressBar
+from torchode._engine.scheduler import ROUND, Search
 from torchode._result import Result, Status
+from torchode._saving.checkpoint import CheckpointFile
 
 
 class Loop:

@@ -1,0 +1,1 @@
+"""Making a step fast on a device."""

@@ -1,0 +1,1 @@
+"""What the user gives, checked and put in one form."""

@@ -1,0 +1,1 @@
+"""Descent from a point, as pure functions of tensors."""
