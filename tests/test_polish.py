@@ -10,7 +10,7 @@ from scipy.optimize import lsq_linear
 
 import torchode
 from torchode import Status
-from torchode._engine.scheduler import Search
+from torchode._engine.scheduler import Scheduler
 
 BOX = [(-2, 2)] * 3
 # A target that the first population reaches leaves all the work to the polish.
@@ -173,7 +173,7 @@ def test_a_noisy_trial_is_the_same_alone_and_in_a_batch(dim, dtype):
 
 
 def test_an_interrupted_polish_resumes_to_the_same_result(tmp_path, monkeypatch):
-    monkeypatch.setattr(Search, "capacity", lambda self, pop_size: 2)
+    monkeypatch.setattr(Scheduler, "capacity", lambda self, pop_size: 2)
 
     def interrupted(x, trial):
         if x.shape[1] == 1 and trial[0] == 2 and valley(x)[0] < 1e-3:

@@ -8,9 +8,9 @@ from typing import Any, Literal
 
 import torch
 
-from torchode._engine.driver import Loop
+from torchode._engine.driver import Driver
 from torchode._engine.evaluator import Evaluator
-from torchode._engine.scheduler import Search, engine_mode
+from torchode._engine.scheduler import Scheduler, engine_mode
 from torchode._inputs.arguments import read_number
 from torchode._inputs.plan import make_plan
 from torchode._messages import read_flag
@@ -118,7 +118,7 @@ def minimize(
         if executor is not None:
             job = Job(objective, constraints, vectorized, plan.trials, dtype is not None)
             return spread_trials(executor, plan, job, device or plan.device, seconds, progress)
-        search = Search(plan, constraints is not None)
-        file = None if checkpoint is None else CheckpointFile(checkpoint, search)
-        search = search if file is None else file.search
-        return Loop(search, evaluator, seconds, callback, file, progress).run()
+        scheduler = Scheduler(plan, constraints is not None)
+        file = None if checkpoint is None else CheckpointFile(checkpoint, scheduler)
+        scheduler = scheduler if file is None else file.scheduler
+        return Driver(scheduler, evaluator, seconds, callback, file, progress).run()

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchode._engine.batch import Batch, Offer
 from torchode._engine.evaluator import make_constraints
-from torchode._engine.scheduler import Search, engine_mode
+from torchode._engine.scheduler import Scheduler, engine_mode
 from torchode._inputs.plan import make_plan
 from torchode._inputs.returned import as_tensor, read_constraint_values, total_violation
 from torchode._methods.base import Method
@@ -71,12 +71,12 @@ class Optimizer:
             history=history,
         )
         self._constraints = make_constraints(constraints, vectorized, plan.trials)
-        self._resume(Search(plan, None if constraints is None else True, ask_tell=True))
+        self._resume(Scheduler(plan, None if constraints is None else True, one_batch=True))
 
-    def _resume(self, search: Search) -> None:
-        search.regroup()
-        self._search = search
-        self._batch: Batch | None = next(iter(search.running or search.waiting()), None)
+    def _resume(self, scheduler: Scheduler) -> None:
+        scheduler.regroup()
+        self._scheduler = scheduler
+        self._batch: Batch | None = next(iter(scheduler.running or scheduler.waiting()), None)
         self._offer: Offer | None = None
 
     @property
@@ -87,7 +87,7 @@ class Optimizer:
     @property
     def active(self) -> Tensor:
         """The number of the trial in each row that `ask` returns: (running trials,)."""
-        plan = self._search.plan
+        plan = self._scheduler.plan
         if self._batch is None:
             return torch.empty(0, dtype=torch.int64, device=plan.device)
         return self._batch.trials.rows + plan.first_trial
@@ -100,7 +100,7 @@ class Optimizer:
                 "every trial has stopped; check done before ask(), then use result()"
             )
         if self._offer is None:
-            self._offer = self._batch.ask(self._search.compiled)
+            self._offer = self._batch.ask(self._scheduler.compiled)
         return self._batch.rounded(self._offer.points).clone()
 
     @engine_mode()
@@ -110,15 +110,15 @@ class Optimizer:
         `constraints`, (running trials, Np, m), is for constraint values that you compute too.
         After an error nothing has changed, so `tell` can be called again.
         """
-        batch, offer, search = self._batch, self._offer, self._search
+        batch, offer, scheduler = self._batch, self._offer, self._scheduler
         if batch is None or offer is None:
             raise RuntimeError("no points are waiting for values; call ask() before each tell()")
         values = as_tensor(values, offer.points, "the caller of tell").detach()
         _check_shape("values", values.shape, values.shape, offer.points, "")
         violation = self._violation(batch, offer, constraints)
-        search.commit(0, batch, batch.tell(offer, values, violation, search.compiled))
-        search.constrained = violation is not None
-        self._resume(search)
+        scheduler.commit(0, batch, batch.tell(offer, values, violation, scheduler.compiled))
+        scheduler.constrained = violation is not None
+        self._resume(scheduler)
 
     def _violation(self, batch: Batch, offer: Offer, told: Any) -> Tensor | None:
         parts = []
@@ -127,27 +127,27 @@ class Optimizer:
             _check_shape("constraints", parts[0].shape, parts[0].shape[:-1], offer.points, ", m")
         if self._constraints is not None:
             parts.append(self._constraints(batch.rounded(offer.points), batch.trials.data))
-        if self._search.constrained not in (None, bool(parts)):
+        if self._scheduler.constrained not in (None, bool(parts)):
             raise ValueError("give constraints to every tell() of a search, or to none")
         return total_violation(torch.cat(parts, dim=-1).detach()) if parts else None
 
     @engine_mode()
     def result(self) -> Result:
         """The results so far. Trials that could go on have the status RUNNING."""
-        return self._search.result()
+        return self._scheduler.result()
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of the state as of the last `tell`: CPU tensors and text, fit for `torch.save`."""
-        return snapshot.take_snapshot(self._search, snapshot.settings_of(self._search.plan))
+        return snapshot.take_snapshot(self._scheduler, snapshot.settings_of(self._scheduler.plan))
 
     @engine_mode()
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Go on from the `state_dict` of an optimizer with the same settings, on any device."""
         try:
-            search = snapshot.restore(state, self._search)
+            scheduler = snapshot.restore(state, self._scheduler)
         except ValueError as error:
             raise ValueError(f"cannot load this state: {error}") from None
-        self._resume(search)
+        self._resume(scheduler)
 
 
 def _check_shape(

@@ -55,7 +55,7 @@ def test_a_whole_step_is_one_graph_without_a_copy_from_the_host(method):
         graphs.append(graph)
         return graph
 
-    torch.compile(step, backend=keep, fullgraph=True)(batch.trials.fixed, *batch.progress[:2])
+    torch.compile(step, backend=keep, fullgraph=True)(batch.trials.fixed, *batch.state[:2])
     (graph,) = graphs
     values = [node.meta.get("example_value") for node in graph.graph.nodes]
     assert {value.device.type for value in values if torch.is_tensor(value)} == {"meta"}

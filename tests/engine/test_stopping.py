@@ -104,7 +104,7 @@ def test_looking_at_the_masks_rarely_as_on_a_gpu_changes_nothing(monkeypatch):
     target = torch.logspace(-20, 1, 9, dtype=torch.float64)
     run = functools.partial(de, bounds=box(2), target=target, tol=1e-8, history=True)
     prompt = run(sphere)
-    monkeypatch.setattr(scheduler.Search, "_prompt", False)
+    monkeypatch.setattr(scheduler.Scheduler, "_prompt", False)
     spy = Spy(sphere)
     lazy = run(spy)
     assert_same(prompt, lazy)

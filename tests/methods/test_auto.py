@@ -82,7 +82,7 @@ def test_every_search_traces_whole_and_runs_on_meta(brisk):
     traced, searches = torch.compile(step, backend="eager", fullgraph=True), set()
     while len(searches) < 3:
         optimizer.tell(sphere(optimizer.ask()))
-        record, state = optimizer._batch.progress[:2]
+        record, state = optimizer._batch.state[:2]
         if type(state.running) not in searches:
             searches.add(type(state.running))
             assert traced(optimizer._batch.trials.fixed, record, state)[1].x.is_meta

@@ -16,9 +16,9 @@ def steps(method, count, **settings):
     """The points of each step, and the population that they came from."""
     optimizer = Optimizer(BOUNDS, method=method, seed=0, tol=0, **settings)
     for _ in range(count):
-        progress = optimizer._batch.progress
+        state = optimizer._batch.state
         points = optimizer.ask()
-        yield points, progress and progress.state.x
+        yield points, state and state.method.x
         optimizer.tell(sphere(points))
 
 

@@ -19,7 +19,7 @@ from torch import Tensor
 from torchode._backends.graph import CompileError, Graph, symbolic_copy
 from torchode._backends.hints import stored
 from torchode._engine import ask_tell
-from torchode._engine.ask_tell import Fixed, Record
+from torchode._engine.ask_tell import BestSoFar, Fixed
 from torchode._engine.batch import Batch, Compiled
 from torchode._inputs.objective import call
 from torchode._inputs.plan import Plan
@@ -130,24 +130,24 @@ def fuse(function: Any, plan: Plan) -> Callable[[Batch], Batch | None] | None:
     whole_step = functools.partial(_whole_step, function)
 
     def run(batch: Batch) -> Batch | None:
-        record, state, watch = batch.progress
+        best, state, watch = batch.state
         try:
-            record, state = graph(whole_step, batch.trials.fixed, record, state, batch.trials.data)
+            best, state = graph(whole_step, batch.trials.fixed, best, state, batch.trials.data)
         except CompileError:
             return None
-        return batch.advanced_to(record, state, watch)
+        return batch.advanced_to(best, state, watch)
 
     return run
 
 
 def _whole_step(
-    function: Any, fixed: Fixed, record: Record, state: State, data: Any
-) -> tuple[Record, State]:
-    points, state = ask_tell.ask(fixed, record, state)
+    function: Any, fixed: Fixed, best: BestSoFar, state: State, data: Any
+) -> tuple[BestSoFar, State]:
+    points, state = ask_tell.ask(fixed, best, state)
     values = as_tensor(_call_across_points(function, points, data, None), points, "the objective")
     if values.shape != points.shape[:2] or points.shape != state.x.shape:
         raise ValueError("wrong shape")  # The separate graphs then explain it.
-    return ask_tell.tell(fixed, record, state, points, values.detach(), None)
+    return ask_tell.tell(fixed, best, state, points, values.detach(), None)
 
 
 def _call_across_points(function: Any, x: Tensor, data: Any, noise: Tensor | None) -> Any:
@@ -178,6 +178,6 @@ def _prepare_call(x: Tensor, data: Any, noise: Tensor | None) -> tuple[Any, ...]
     return x, _any_trials(data), noise
 
 
-def _prepare_whole_step(fixed: Fixed, record: Record, state: State, data: Any) -> tuple[Any, ...]:
+def _prepare_whole_step(fixed: Fixed, best: BestSoFar, state: State, data: Any) -> tuple[Any, ...]:
     """D stays fixed, by way of the box."""
-    return _any_trials(fixed), *_prepare_step(record, state), _any_trials(data)
+    return _any_trials(fixed), *_prepare_step(best, state), _any_trials(data)

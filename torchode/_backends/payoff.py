@@ -55,7 +55,7 @@ def compiling_pays(plan: Plan, running: list[Batch], nfev: Tensor, compiled: boo
 
 def _expected_evaluations(batch: Batch, tol: float) -> float:
     """A trial's mean total, if its population goes on shrinking at the rate that it has so far."""
-    spread = stopping.spread(batch.progress.state.x, batch.step()).cpu().double()
+    spread = stopping.spread(batch.state.method.x, batch.step()).cpu().double()
     share_done = spread.log() / math.log(min(tol, 0.5))
     # One that has collapsed and still runs is stuck short of its target.
     shrinking = (share_done > 0) & (share_done < 2)

@@ -23,7 +23,7 @@ class Fixed(NamedTuple):
     tol: Tensor  # (trials,)
 
 
-class Record(NamedTuple):
+class BestSoFar(NamedTuple):
     """Each trial's best point and counts. A trial's row is frozen once it has stopped."""
 
     x: Tensor  # (trials, D)
@@ -38,10 +38,10 @@ def make_step(fixed: Fixed, nfev: Tensor, random: Stream) -> Step:
     return Step(random, fixed.box, nfev, fixed.budget, fixed.tol)
 
 
-def _next_step(fixed: Fixed, record: Record, state: State, random: Stream | None) -> Step:
+def _next_step(fixed: Fixed, best: BestSoFar, state: State, random: Stream | None) -> Step:
     if random is None:  # Compiled, the numbers are drawn where they are used.
-        random = Stream(fixed.key, record.nit + 1, state.x.shape[1], state.x.dtype)
-    return make_step(fixed, record.nfev, random)
+        random = Stream(fixed.key, best.nit + 1, state.x.shape[1], state.x.dtype)
+    return make_step(fixed, best.nfev, random)
 
 
 def first_population(step: Step, size: int, x0: Tensor | None) -> Tensor:
@@ -54,37 +54,37 @@ def first_population(step: Step, size: int, x0: Tensor | None) -> Tensor:
 
 def start(
     fixed: Fixed, x: Tensor, values: Tensor, violation: Tensor | None, step: Step
-) -> tuple[Record, State]:
+) -> tuple[BestSoFar, State]:
     """Take in the first population's values (trials, Np)."""
     worst, zero = torch.full_like(fixed.target, torch.inf), torch.zeros_like(fixed.budget)
     outcome = None if violation is None else torch.stack([worst, worst], dim=-1)
-    blank = Record(x[:, 0], worst, outcome, nfev=zero, nit=zero - 1, status=zero)
+    blank = BestSoFar(x[:, 0], worst, outcome, nfev=zero, nit=zero - 1, status=zero)
     cost = cost_of(values, violation)
     return _note(blank, fixed.target, x, cost, values, violation), fixed.method.start(x, cost, step)
 
 
 def ask(
-    fixed: Fixed, record: Record, state: State, random: Stream | None = None
+    fixed: Fixed, best: BestSoFar, state: State, random: Stream | None = None
 ) -> tuple[Tensor, State]:
     """The next points (trials, Np, D), all inside the box."""
-    step = _next_step(fixed, record, state, random)
+    step = _next_step(fixed, best, state, random)
     points, state = fixed.method.ask(state, step)
     return step.clip(points), state
 
 
 def tell(
     fixed: Fixed,
-    record: Record,
+    best: BestSoFar,
     state: State,
     points: Tensor,
     values: Tensor,
     violation: Tensor | None,
     random: Stream | None = None,
-) -> tuple[Record, State]:
+) -> tuple[BestSoFar, State]:
     """Take in the values (trials, Np) of the points."""
     cost = cost_of(values, violation)
-    state = fixed.method.tell(state, points, cost, _next_step(fixed, record, state, random))
-    return _note(record, fixed.target, points, cost, values, violation), state
+    state = fixed.method.tell(state, points, cost, _next_step(fixed, best, state, random))
+    return _note(best, fixed.target, points, cost, values, violation), state
 
 
 def cost_of(values: Tensor, violation: Tensor | None) -> Tensor:
@@ -106,28 +106,28 @@ def _ceiling_and_scale(dtype: torch.dtype) -> tuple[float, float]:
 
 
 def _note(
-    record: Record,
+    best: BestSoFar,
     target: Tensor,
     points: Tensor,
     cost: Tensor,
     values: Tensor,
     violation: Tensor | None,
-) -> Record:
-    running = record.status.logical_not()  # RUNNING is 0.
+) -> BestSoFar:
+    running = best.status.logical_not()  # RUNNING is 0.
     least, index = cost.min(1)
-    improved = (least < record.cost) & running
+    improved = (least < best.cost) & running
     improved_row = improved.unsqueeze(1)
-    best = torch.where(improved, least, record.cost)
-    outcome = record.outcome
+    best_cost = torch.where(improved, least, best.cost)
+    outcome = best.outcome
     if outcome is not None and violation is not None:
         found = take(torch.stack([values, violation], dim=-1), index)
         outcome = torch.where(improved_row, found, outcome)
         target = target.clamp(max=_ceiling_and_scale(target.dtype)[0])  # Above it is infeasible.
-    return Record(
-        x=torch.where(improved_row, take(points, index), record.x),
-        cost=best,
+    return BestSoFar(
+        x=torch.where(improved_row, take(points, index), best.x),
+        cost=best_cost,
         outcome=outcome,
-        nfev=record.nfev.add(running, alpha=points.shape[1]),
-        nit=record.nit + running,
-        status=record.status.masked_fill(best <= target, int(Status.TARGET)),
+        nfev=best.nfev.add(running, alpha=points.shape[1]),
+        nit=best.nit + running,
+        status=best.status.masked_fill(best_cost <= target, int(Status.TARGET)),
     )

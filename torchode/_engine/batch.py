@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchode._backends.lookahead import Lookahead
 from torchode._engine import ask_tell, stopping
-from torchode._engine.ask_tell import Fixed, Record
+from torchode._engine.ask_tell import BestSoFar, Fixed
 from torchode._inputs.plan import Plan
 from torchode._inputs.space import make_box, round_down, round_integers
 from torchode._methods.base import State, check_state
@@ -28,11 +28,11 @@ class Trials(NamedTuple):
     x0: Tensor | None
 
 
-class Progress(NamedTuple):
+class BatchState(NamedTuple):
     """What the trials have found: all that a checkpoint needs of them."""
 
-    record: Record
-    state: State
+    best: BestSoFar
+    method: State
     watch: stopping.Watch
 
 
@@ -47,7 +47,7 @@ class Compiled(NamedTuple):
     """The compiled forms of `ask_tell.ask` and `ask_tell.tell`."""
 
     ask: Callable[..., tuple[Tensor, State]]
-    tell: Callable[..., tuple[Record, State]]
+    tell: Callable[..., tuple[BestSoFar, State]]
 
 
 def gather_trials(plan: Plan, rows: range) -> Trials:
@@ -84,7 +84,7 @@ class Batch(NamedTuple):
     clock: Clock
     random: Lookahead
     may_converge: bool
-    progress: Any = None  # A Progress, once the first population has its values.
+    state: Any = None  # A BatchState, once the first population has its values.
 
     @classmethod
     def of(cls, plan: Plan, trials: Trials) -> "Batch":
@@ -100,7 +100,7 @@ class Batch(NamedTuple):
     @property
     def pop_size(self) -> int:
         """The number of points that each trial offers in the next step."""
-        return self.clock.pop_size if self.progress is None else self.progress.state.x.shape[1]
+        return self.clock.pop_size if self.state is None else self.state.method.x.shape[1]
 
     def stream(self) -> Stream:
         """The random numbers of the next step."""
@@ -109,7 +109,7 @@ class Batch(NamedTuple):
     def step(self) -> Step:
         """The surroundings of the next step."""
         fixed = self.trials.fixed
-        nfev = fixed.budget * 0 if self.progress is None else self.progress.record.nfev
+        nfev = fixed.budget * 0 if self.state is None else self.state.best.nfev
         return ask_tell.make_step(fixed, nfev, self.stream())
 
     def rounded(self, points: Tensor) -> Tensor:
@@ -120,18 +120,18 @@ class Batch(NamedTuple):
             return function(*arguments, self.stream())
 
     def ask(self, compiled: Compiled | None = None) -> Offer:
-        if self.progress is None:
+        if self.state is None:
             return Offer(
                 ask_tell.first_population(self.step(), self.pop_size, self.trials.x0), None
             )
-        arguments = self.trials.fixed, self.progress.record, self.progress.state
+        arguments = self.trials.fixed, self.state.best, self.state.method
         offer = Offer(
             *(compiled.ask(*arguments) if compiled else self._eagerly(ask_tell.ask, arguments))
         )
-        if offer.points.shape != self.progress.state.x.shape:
+        if offer.points.shape != self.state.method.x.shape:
             raise ValueError(
                 f"the method's ask gave points of shape {tuple(offer.points.shape)}; they must be "
-                f"shaped like its population, {tuple(self.progress.state.x.shape)}"
+                f"shaped like its population, {tuple(self.state.method.x.shape)}"
             )
         return offer
 
@@ -143,25 +143,25 @@ class Batch(NamedTuple):
         compiled: Compiled | None = None,
     ) -> "Batch":
         fixed = self.trials.fixed
-        if self.progress is None:
-            record, state = ask_tell.start(fixed, offer.points, values, violation, self.step())
+        if self.state is None:
+            best, state = ask_tell.start(fixed, offer.points, values, violation, self.step())
             check_state(state, self.trial_count)
             watch = stopping.start_watch(ask_tell.cost_of(values, violation))
         else:
-            arguments = fixed, self.progress.record, offer.state, offer.points, values, violation
-            record, state = (
+            arguments = fixed, self.state.best, offer.state, offer.points, values, violation
+            best, state = (
                 compiled.tell(*arguments) if compiled else self._eagerly(ask_tell.tell, arguments)
             )
-            watch = self.progress.watch
-        return self.advanced_to(record, state, watch)
+            watch = self.state.watch
+        return self.advanced_to(best, state, watch)
 
-    def advanced_to(self, record: Record, state: State, watch: stopping.Watch) -> "Batch":
+    def advanced_to(self, best: BestSoFar, state: State, watch: stopping.Watch) -> "Batch":
         """This batch after a step with the given outcome, and after the work between steps."""
         fixed, old, size = self.trials.fixed, self.clock, self.pop_size
         clock = Clock(old.nit + 1, old.nfev + size, old.budget, old.pop_size)
-        step = ask_tell.make_step(fixed, record.nfev, self.random.at(clock.nit, size))
-        progress = Progress(record, fixed.method._between_steps(state, step, clock), watch)
-        batch = Batch(self.trials, self.integer, clock, self.random, self.may_converge, progress)
+        step = ask_tell.make_step(fixed, best.nfev, self.random.at(clock.nit, size))
+        after = BatchState(best, fixed.method._between_steps(state, step, clock), watch)
+        batch = Batch(self.trials, self.integer, clock, self.random, self.may_converge, after)
         if batch.exhausted or stopping.is_due(clock.nit):
             return batch._checked(step)
         return batch
@@ -173,9 +173,9 @@ class Batch(NamedTuple):
 
     def _checked(self, step: Step) -> "Batch":
         """Mark the trials that have converged, failed or used up their budget."""
-        record, state, watch = self.progress
-        verdict = torch.full_like(record.status, Status.MAX_EVALS if self.exhausted else 0)
-        found_nothing = record.cost == torch.inf
+        best, state, watch = self.state
+        verdict = torch.full_like(best.status, Status.MAX_EVALS if self.exhausted else 0)
+        found_nothing = best.cost == torch.inf
         if self.may_converge:
             converged = self.trials.fixed.method._converged(state, step)
             if converged is None:
@@ -185,16 +185,16 @@ class Batch(NamedTuple):
             verdict = verdict.masked_fill(converged & ~found_nothing, Status.CONVERGED)
         if self.exhausted or stopping.may_give_up(self.clock):
             verdict = verdict.masked_fill(found_nothing, Status.FAILED)
-        status = torch.where(record.status == Status.RUNNING, verdict, record.status)
-        return self._replace(progress=Progress(record._replace(status=status), state, watch))
+        status = torch.where(best.status == Status.RUNNING, verdict, best.status)
+        return self._replace(state=BatchState(best._replace(status=status), state, watch))
 
     def take(self, rows: Tensor) -> "Batch":
         """Only the given rows of this batch."""
-        trials, progress = take_trials((self.trials, self.progress), rows)
-        return self._replace(trials=trials, progress=progress, random=self.random.take(rows))
+        trials, state = take_trials((self.trials, self.state), rows)
+        return self._replace(trials=trials, state=state, random=self.random.take(rows))
 
     def join(self, other: "Batch") -> "Batch":
         """This batch and another at the same step, as one."""
-        trials, progress = join_trials([(one.trials, one.progress) for one in (self, other)])
+        trials, state = join_trials([(one.trials, one.state) for one in (self, other)])
         random = Lookahead(trials.fixed.key, trials.fixed.target.dtype)
-        return self._replace(trials=trials, progress=progress, random=random)
+        return self._replace(trials=trials, state=state, random=random)

@@ -9,41 +9,41 @@ from torchode._engine.batch import Batch
 from torchode._engine.evaluator import Evaluator
 from torchode._engine.polish import polish_next_trials
 from torchode._engine.progress_bar import ProgressBar
-from torchode._engine.scheduler import ROUND, Search
+from torchode._engine.scheduler import ROUND, Scheduler
 from torchode._result import Result, Status
 from torchode._saving.checkpoint import CheckpointFile
 
 
-class Loop:
-    """Drives a `Search` with an objective."""
+class Driver:
+    """Drives a `Scheduler` with an objective."""
 
     def __init__(
         self,
-        search: Search,
+        scheduler: Scheduler,
         evaluator: Evaluator,
         max_time: float,
         callback: Callable[[Result], Any] | None,
         checkpoint: CheckpointFile | None,
         progress: bool | None,
     ) -> None:
-        self._search, self._evaluator = search, evaluator
+        self._scheduler, self._evaluator = scheduler, evaluator
         self._callback, self._checkpoint = callback, checkpoint
         self._deadline = time.monotonic() + max_time
-        self._bar = ProgressBar(search, progress)
+        self._bar = ProgressBar(scheduler, progress)
         # Whoever may stop the run should find all trials equally far along.
         self._round = ROUND if callback is None and max_time == math.inf else 1
 
     def run(self) -> Result:
         try:
             stopped_by = self._search_until_stopped()
-            if stopped_by == Status.RUNNING and self._search.plan.polish:
+            if stopped_by == Status.RUNNING and self._scheduler.plan.polish:
                 self._polish()
         except BaseException as error:
             self._salvage(error)
             raise
         finally:
             self._bar.close()
-        result = self._search.result(stopped_by)
+        result = self._scheduler.result(stopped_by)
         if self._checkpoint is not None:
             try:
                 self._checkpoint.save()
@@ -53,13 +53,13 @@ class Loop:
         return result
 
     def _search_until_stopped(self) -> Status:
-        search = self._search
+        scheduler = self._scheduler
         while self._unfinished:
-            if search.started < search.plan.trials and search.has_room():
+            if scheduler.started < scheduler.plan.trials and scheduler.has_room():
                 self._start_wave()
             else:
                 self._make_round()
-            if self._callback is not None and self._callback(search.result()):
+            if self._callback is not None and self._callback(scheduler.result()):
                 return Status.STOPPED
             if self._unfinished and time.monotonic() >= self._deadline:
                 self._sample_waiting_trials()
@@ -68,37 +68,41 @@ class Loop:
 
     @property
     def _unfinished(self) -> bool:
-        return bool(self._search.running) or self._search.started < self._search.plan.trials
+        return (
+            bool(self._scheduler.running) or self._scheduler.started < self._scheduler.plan.trials
+        )
 
     def _start_wave(self) -> None:
         """Evaluate the first population of as many waiting trials as there is room for."""
-        for batch in self._search.waiting():
-            self._step(len(self._search.batches), batch)
+        for batch in self._scheduler.waiting():
+            self._step(len(self._scheduler.batches), batch)
             batch.random.forget()
-            if not self._search.has_room():
+            if not self._scheduler.has_room():
                 return
 
     def _sample_waiting_trials(self) -> None:
         """Give each trial that never got its turn the best point of its first population."""
-        for batch in self._search.waiting():
-            self._search.ledger.write(self._evaluator.step(batch, None))
+        for batch in self._scheduler.waiting():
+            self._scheduler.results.write(self._evaluator.step(batch, None))
 
     def _make_round(self) -> None:
-        search = self._search
-        search.regroup()
-        self._evaluator.compile(search.compiled is not None)
-        behind = min(batch.clock.nit for batch in search.running)
+        scheduler = self._scheduler
+        scheduler.regroup()
+        self._evaluator.compile(scheduler.compiled is not None)
+        behind = min(batch.clock.nit for batch in scheduler.running)
         goal = behind - behind % self._round + self._round
-        for place, batch in enumerate(search.batches):
+        for place, batch in enumerate(scheduler.batches):
             while batch is not None and batch.clock.nit < goal:
                 batch = self._step(place, batch)
-            if batch is not None and len(search.batches) > 1:
+            if batch is not None and len(scheduler.batches) > 1:
                 batch.random.forget()
             if time.monotonic() >= self._deadline:
                 return
 
     def _step(self, place: int, batch: Batch) -> Batch | None:
-        left = self._search.commit(place, batch, self._evaluator.step(batch, self._search.compiled))
+        left = self._scheduler.commit(
+            place, batch, self._evaluator.step(batch, self._scheduler.compiled)
+        )
         self._tend()
         return left
 
@@ -109,10 +113,10 @@ class Loop:
 
     def _polish(self) -> None:
         self._evaluator.compile(False)
-        while self._search.polished < self._search.plan.trials:
+        while self._scheduler.polished < self._scheduler.plan.trials:
             if time.monotonic() >= self._deadline:
                 return
-            polish_next_trials(self._search, self._evaluator, self._deadline, self._save_last)
+            polish_next_trials(self._scheduler, self._evaluator, self._deadline, self._save_last)
             self._tend()
 
     def _save_last(self) -> None:
@@ -123,8 +127,8 @@ class Loop:
 
     def _salvage(self, error: BaseException) -> None:
         """Save, and hand over the results so far, without hiding what went wrong."""
-        attach_result(error, self._search.result(Status.STOPPED))
-        if self._checkpoint is not None and self._search.started:
+        attach_result(error, self._scheduler.result(Status.STOPPED))
+        if self._checkpoint is not None and self._scheduler.started:
             try:
                 self._checkpoint.save()
                 error.add_note(f"The same call will resume from {self._checkpoint.path}.")

@@ -31,7 +31,7 @@ class Evaluator:
 
     def step(self, batch: Batch, compiled: Compiled | None) -> Batch:
         """The batch after its next points have been asked for, evaluated and told."""
-        if self._fused is not None and compiled is not None and batch.progress is not None:
+        if self._fused is not None and compiled is not None and batch.state is not None:
             if self._engine_is_owed:
                 # compile=True pays for the engine now, so that no later objective has to.
                 offer = batch.ask(compiled)

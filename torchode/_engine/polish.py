@@ -10,7 +10,7 @@ from torch import Tensor
 from torchode._engine.batch import gather_trials
 from torchode._engine.evaluator import Evaluator
 from torchode._engine.results import Entries
-from torchode._engine.scheduler import Search
+from torchode._engine.scheduler import Scheduler
 from torchode._inputs.plan import Plan
 from torchode._inputs.returned import total_violation
 from torchode._local import quasi_newton
@@ -34,16 +34,16 @@ class Working(NamedTuple):
 
 
 def polish_next_trials(
-    search: Search, evaluator: Evaluator, deadline: float, on_deadline: Callable[[], None]
+    scheduler: Scheduler, evaluator: Evaluator, deadline: float, on_deadline: Callable[[], None]
 ) -> None:
-    """Polish the next block of the ledger's rows, and advance `search.polished`.
+    """Polish the next block of the results' rows, and advance `scheduler.polished`.
 
     At the `deadline`, on the monotonic clock, it calls `on_deadline` and then keeps what it has
     gained so far.
     """
-    plan, first = search.plan, search.polished
-    stop = min(plan.trials, first + search.capacity(quasi_newton.MEMORY))
-    block = map_tensors(lambda column: column[first:stop], search.ledger.entries)
+    plan, first = scheduler.plan, scheduler.polished
+    stop = min(plan.trials, first + scheduler.capacity(quasi_newton.MEMORY))
+    block = map_tensors(lambda column: column[first:stop], scheduler.results.entries)
     polished = map_tensors(torch.clone, block)
     for _ in _polish(plan, range(first, stop), polished, evaluator):
         if time.monotonic() >= deadline:
@@ -52,7 +52,7 @@ def polish_next_trials(
 
     def write() -> None:
         map_tensors(Tensor.copy_, block, polished)
-        search.polished = stop
+        scheduler.polished = stop
 
     try:
         write()

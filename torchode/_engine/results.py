@@ -29,7 +29,7 @@ def _feasible_best(fun: Tensor, violation: Tensor) -> Tensor:
     return fun.masked_fill(violation > 0, torch.inf)
 
 
-class Ledger:
+class ResultTable:
     """Writing to it twice does no harm, so an interrupted step may simply be repeated."""
 
     def __init__(self, plan: Plan) -> None:
@@ -43,9 +43,9 @@ class Ledger:
 
     def write(self, batch: Batch) -> None:
         """Bring the entries of a batch's trials up to date."""
-        record = batch.progress.record
-        x = batch.rounded(record.x.unsqueeze(1)).squeeze(1)
-        new = Entries(x, *_value_and_violation(batch), record.nfev, record.nit, record.status)
+        best = batch.state.best
+        x = batch.rounded(best.x.unsqueeze(1)).squeeze(1)
+        new = Entries(x, *_value_and_violation(batch), best.nfev, best.nit, best.status)
         for column, values in zip(self.entries, new, strict=True):
             column.index_copy_(0, batch.trials.rows, values)
 
@@ -86,7 +86,7 @@ class Ledger:
 
 
 def _value_and_violation(batch: Batch) -> tuple[Tensor, Tensor]:
-    record = batch.progress.record
-    if record.outcome is None:
-        return record.cost, torch.zeros_like(record.cost)
-    return record.outcome[:, 0], record.outcome[:, 1]
+    best = batch.state.best
+    if best.outcome is None:
+        return best.cost, torch.zeros_like(best.cost)
+    return best.outcome[:, 0], best.outcome[:, 1]

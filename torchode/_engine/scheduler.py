@@ -11,7 +11,7 @@ from torchode._backends.devices import keep_freed_memory, require_memory
 from torchode._backends.payoff import compiling_pays
 from torchode._engine import stopping
 from torchode._engine.batch import Batch, Compiled, gather_trials
-from torchode._engine.results import HISTORY_RECORDS, Ledger
+from torchode._engine.results import HISTORY_RECORDS, ResultTable
 from torchode._inputs.plan import Plan
 from torchode._result import Result, Status
 from torchode._tree import named_tensors
@@ -30,19 +30,19 @@ def engine_mode() -> Iterator[None]:
         yield
 
 
-class Search:
+class Scheduler:
     """The engine's state between steps. `minimize` and `Optimizer` both drive one of these.
 
     Every change is one assignment, so Ctrl-C at any moment leaves a state that can be saved.
     """
 
-    def __init__(self, plan: Plan, constrained: bool | None, *, ask_tell: bool = False) -> None:
-        """With `ask_tell`, all trials are one batch, which holds only those still running."""
-        self.plan, self.ask_tell = plan, ask_tell
+    def __init__(self, plan: Plan, constrained: bool | None, *, one_batch: bool = False) -> None:
+        """With `one_batch`, all trials are one batch, which holds only those still running."""
+        self.plan, self.one_batch = plan, one_batch
         self.constrained = constrained  # None until an ask/tell caller has shown which.
         self._check_memory()
         keep_freed_memory()
-        self.ledger = Ledger(plan)
+        self.results = ResultTable(plan)
         self.batches: list[Batch | None] = []  # None is a batch whose trials have all finished.
         self.compiling = plan.compile is True
         self.started = self.polished = 0  # Trials.
@@ -62,7 +62,7 @@ class Search:
 
     def capacity(self, pop_size: int) -> int:
         """The most trials in one batch."""
-        if self.ask_tell:
+        if self.one_batch:
             return self.plan.trials
         if self.plan.device.type != "cpu":
             return max(1, _GPU_COORDINATES // (pop_size * self.plan.dim))
@@ -75,7 +75,7 @@ class Search:
     @property
     def _prompt(self) -> bool:
         """Whether a trial leaves its batch in the very step in which it finishes."""
-        return self.ask_tell or self.plan.device.type == "cpu"
+        return self.one_batch or self.plan.device.type == "cpu"
 
     def waiting(self) -> Iterator[Batch]:
         """The trials that have not started, in batches of about equal size."""
@@ -90,15 +90,15 @@ class Search:
         running = self.running
         if not running:
             return True
-        held = sum(tensor.nbytes for tensor in named_tensors(running[-1].progress).values())
+        held = sum(tensor.nbytes for tensor in named_tensors(running[-1].state).values())
         return running[0].clock.nit == 0 and held * len(running) < _WAVE_BYTES
 
     def commit(self, place: int, batch: Batch, after: Batch) -> Batch | None:
         """Accept a step of the batch at `place`, and return what is left of it."""
         if self.plan.history:
-            self.ledger.note_history(after, batch.clock.nfev)
+            self.results.note_history(after, batch.clock.nfev)
         left = self._without_finished(after)
-        started = self.started + (batch.trial_count if batch.progress is None else 0)
+        started = self.started + (batch.trial_count if batch.state is None else 0)
         self.batches[place : place + 1], self.started = [left], started
         return left
 
@@ -107,7 +107,7 @@ class Search:
         may_have_changed = self.plan.target is not None or stopping.is_due(nit)
         if not (batch.exhausted or (may_have_changed if self._prompt else nit % ROUND == 0)):
             return batch
-        status = batch.progress.record.status
+        status = batch.state.best.status
         if batch.exhausted or status.is_meta:  # The meta device has shapes, but no values.
             finished = batch.trial_count * batch.exhausted
         else:
@@ -115,7 +115,7 @@ class Search:
         # On a GPU each new shape costs a new CUDA graph, so wait until half of the batch is idle.
         if finished == 0 or not (self._prompt or 2 * finished >= batch.trial_count):
             return batch
-        self.ledger.write(batch)
+        self.results.write(batch)
         if finished == batch.trial_count:
             return None
         return batch.take((status == Status.RUNNING).nonzero().squeeze(1))
@@ -155,15 +155,15 @@ class Search:
 
     def evaluations(self) -> Tensor:
         """Each trial's count so far: (trials,)."""
-        nfev = self.ledger.entries.nfev.clone()
+        nfev = self.results.entries.nfev.clone()
         for batch in self.running:
-            nfev[batch.trials.rows] = batch.progress.record.nfev
+            nfev[batch.trials.rows] = batch.state.best.nfev
         return nfev
 
     def result(self, unfinished: Status = Status.RUNNING) -> Result:
         """The results so far, with `unfinished` as the status of the trials that could go on."""
         for batch in self.running:
-            self.ledger.write(batch)
-        result = self.ledger.result()
+            self.results.write(batch)
+        result = self.results.result()
         result.status.masked_fill_(result.status == Status.RUNNING, unfinished)
         return result

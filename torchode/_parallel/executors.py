@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from torchode._backends.devices import resolve_device, resolve_dtype
-from torchode._engine.driver import Loop, attach_result
+from torchode._engine.driver import Driver, attach_result
 from torchode._engine.evaluator import Evaluator
 from torchode._engine.progress_bar import QUIET_SECONDS, someone_is_watching
-from torchode._engine.results import Ledger
-from torchode._engine.scheduler import Search, engine_mode
+from torchode._engine.results import ResultTable
+from torchode._engine.scheduler import Scheduler, engine_mode
 from torchode._inputs.plan import Plan
 from torchode._inputs.space import check_bounds_fit
 from torchode._methods.settings import for_trials
@@ -85,11 +85,11 @@ def _run_part(plan: Plan, job: Job, deadline: float, device: Any) -> Result:
         plan = dataclasses.replace(plan, dtype=dtype)
     plan = dataclasses.replace(plan, device=device)
     evaluator = Evaluator(plan, job.objective, job.constraints, job.vectorized, job.all_trials)
-    search = Search(plan, job.constraints is not None)
+    scheduler = Scheduler(plan, job.constraints is not None)
     try:
-        result = Loop(search, evaluator, deadline - time.time(), None, None, False).run()
+        result = Driver(scheduler, evaluator, deadline - time.time(), None, None, False).run()
     except BaseException as error:
-        attach_result(error, map_tensors(Tensor.cpu, search.result(Status.STOPPED)))
+        attach_result(error, map_tensors(Tensor.cpu, scheduler.result(Status.STOPPED)))
         raise
     return map_tensors(Tensor.cpu, result)  # The caller may have no GPU.
 
@@ -101,7 +101,7 @@ def _result_so_far(future: Future[Result], part: Plan) -> Result:
         result = future.result() if error is None else getattr(error, "partial_result", None)
         if result is not None:
             return result
-    blank = Ledger(part).result()
+    blank = ResultTable(part).result()
     blank.status.fill_(Status.STOPPED)
     return blank
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import safetensors.torch
 
-from torchode._engine.scheduler import Search
+from torchode._engine.scheduler import Scheduler
 from torchode._files import remove_leftovers, write_atomically
 from torchode._saving import snapshot
 
@@ -34,25 +34,25 @@ def _read(path: Path) -> dict[str, Any]:
 
 
 class CheckpointFile:
-    """Holds `search`: the one saved at `path` if that exists, else the fresh one given."""
+    """Holds `scheduler`: the one saved at `path` if that exists, else the fresh one given."""
 
-    def __init__(self, path: str | os.PathLike[str], fresh: Search) -> None:
+    def __init__(self, path: str | os.PathLike[str], fresh: Scheduler) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a file, not {path!r}")
-        self.path, self.search = Path(path).expanduser(), fresh
+        self.path, self.scheduler = Path(path).expanduser(), fresh
         if self.path.is_dir():
             raise ValueError(f"the checkpoint {self.path} is a folder; give the path of a file")
         resuming = self.path.exists()
         if resuming:
             try:
-                self.search = snapshot.restore(_read(self.path), fresh)
+                self.scheduler = snapshot.restore(_read(self.path), fresh)
             except ValueError as error:
                 raise ValueError(
                     f"cannot resume from the checkpoint {self.path}: {error}. The file is left as "
                     "it was; to start afresh, delete it or give another path"
                 ) from None
         remove_leftovers(self.path)
-        self._settings = snapshot.settings_of(self.search.plan)
+        self._settings = snapshot.settings_of(self.scheduler.plan)
         self._due = time.monotonic() + _LEAST_SECONDS_APART
         if not resuming:
             self._due = 0.0  # A path that cannot be written should fail at once.
@@ -64,7 +64,7 @@ class CheckpointFile:
 
     def save(self) -> None:
         began = time.monotonic()
-        tensors = snapshot.take_snapshot(self.search, self._settings)
+        tensors = snapshot.take_snapshot(self.scheduler, self._settings)
         header = tensors.pop("header")
         metadata = {"header": header, "checksum": _checksum(header, tensors)}
         try:

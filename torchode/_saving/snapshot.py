@@ -15,8 +15,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchode._engine.batch import Batch, gather_trials
-from torchode._engine.scheduler import Search
+from torchode._engine.batch import Batch, BatchState, gather_trials
+from torchode._engine.scheduler import Scheduler
 from torchode._inputs.plan import Plan
 from torchode._methods.settings import describe
 from torchode._problem import Problem
@@ -59,29 +59,33 @@ def _describe_problem(problem: Problem) -> list[Any]:
     return [problem.name, problem.instance, problem.noisy, problem.bounded, *rounded]
 
 
-def take_snapshot(search: Search, settings: dict[str, Any]) -> dict[str, Any]:
+def take_snapshot(scheduler: Scheduler, settings: dict[str, Any]) -> dict[str, Any]:
     """`settings` comes from `settings_of`, which is too slow to repeat for every save."""
-    running = search.running
+    running = scheduler.running
     tree = {
-        "ledger": search.ledger.entries,
-        "history": search.ledger.history,
-        "batch": [{"rows": one.trials.rows, **one.progress._asdict()} for one in running],
+        "ledger": scheduler.results.entries,
+        "history": scheduler.results.history,
+        "batch": [{"rows": one.trials.rows, **_by_saved_name(one.state)} for one in running],
     }
     header = {
         "format": FORMAT,
         "version": VERSION,
         "settings": settings,
         "clocks": [[one.clock.nit, one.clock.nfev] for one in running],
-        "constrained": search.constrained,
-        "compiling": search.compiling,
-        "started": search.started,
-        "polished": search.polished,
+        "constrained": scheduler.constrained,
+        "compiling": scheduler.compiling,
+        "started": scheduler.started,
+        "polished": scheduler.polished,
     }
     tensors = {
         name: tensor.to("cpu", copy=True, memory_format=torch.contiguous_format)
         for name, tensor in named_tensors(tree).items()
     }
     return {"header": json.dumps(header), **tensors}
+
+
+def _by_saved_name(state: BatchState) -> dict[str, Any]:
+    return {"record": state.best, "state": state.method, "watch": state.watch}
 
 
 def read_header(snapshot: Mapping[str, Any]) -> dict[str, Any]:
@@ -100,7 +104,7 @@ def read_header(snapshot: Mapping[str, Any]) -> dict[str, Any]:
     return header
 
 
-def restore(snapshot: Mapping[str, Any], fresh: Search) -> Search:
+def restore(snapshot: Mapping[str, Any], fresh: Scheduler) -> Scheduler:
     """The saved search, for the same plan as `fresh`, which is left as it is."""
     header, plan = read_header(snapshot), fresh.plan
     try:
@@ -109,7 +113,9 @@ def restore(snapshot: Mapping[str, Any], fresh: Search) -> Search:
         _check_same(header["settings"], settings_of(plan))
         if fresh.constrained is not None and header["constrained"] is not None:
             _check_same({"constraints": header["constrained"]}, {"constraints": fresh.constrained})
-        return _rebuild(snapshot, header, Search(plan, fresh.constrained, ask_tell=fresh.ask_tell))
+        return _rebuild(
+            snapshot, header, Scheduler(plan, fresh.constrained, one_batch=fresh.one_batch)
+        )
     except (KeyError, TypeError, IndexError, RuntimeError) as error:
         raise ValueError(f"it is damaged ({type(error).__name__}: {error})") from error
 
@@ -128,8 +134,10 @@ def _check_same(saved: dict[str, Any], current: dict[str, Any]) -> None:
         raise ValueError(f"it was saved with different settings: {', '.join(differences)}")
 
 
-def _rebuild(snapshot: Mapping[str, Any], header: dict[str, Any], search: Search) -> Search:
-    plan = search.plan
+def _rebuild(
+    snapshot: Mapping[str, Any], header: dict[str, Any], scheduler: Scheduler
+) -> Scheduler:
+    plan = scheduler.plan
 
     def load(template: Any, path: str) -> Any:
         names = iter(named_tensors(template, path))
@@ -145,30 +153,29 @@ def _rebuild(snapshot: Mapping[str, Any], header: dict[str, Any], search: Search
 
         return map_tensors(read, template)
 
-    ledger = search.ledger
-    map_tensors(Tensor.copy_, ledger.entries, load(ledger.entries, "ledger"))
+    results = scheduler.results
+    map_tensors(Tensor.copy_, results.entries, load(results.entries, "ledger"))
     for name in snapshot:
         if name.startswith("history."):
-            ledger.history[int(name.removeprefix("history."))] = load(ledger.entries.fun, name)
+            results.history[int(name.removeprefix("history."))] = load(results.entries.fun, name)
     if header["constrained"] is not None:
-        search.constrained = header["constrained"]
-    search.started, search.polished = header["started"], header["polished"]
-    search.compiling |= header["compiling"] and plan.compile == "auto"
-    template = _blank_progress(plan, bool(search.constrained))
+        scheduler.constrained = header["constrained"]
+    scheduler.started, scheduler.polished = header["started"], header["polished"]
+    scheduler.compiling |= header["compiling"] and plan.compile == "auto"
+    template = _blank_state(plan, bool(scheduler.constrained))
     for place, (nit, nfev) in enumerate(header["clocks"]):
         rows = snapshot[f"batch.{place}.rows"].cpu()
         span = range(int(rows[0]), int(rows[-1]) + 1)
         batch = Batch.of(plan, gather_trials(plan, span)).take((rows - span.start).to(plan.device))
         clock = batch.clock._replace(nit=nit, nfev=nfev)
-        search.batches.append(
-            batch._replace(clock=clock, progress=load(template, f"batch.{place}"))
-        )
-    return search
+        state = BatchState(*load(_by_saved_name(template), f"batch.{place}").values())
+        scheduler.batches.append(batch._replace(clock=clock, state=state))
+    return scheduler
 
 
-def _blank_progress(plan: Plan, constrained: bool) -> Any:
-    """One trial's progress, made without the objective: it shows how the tensors nest."""
+def _blank_state(plan: Plan, constrained: bool) -> Any:
+    """One trial's state, made without the objective: it shows how the tensors nest."""
     batch = Batch.of(plan, gather_trials(plan, range(1)))
     offer = batch.ask()
     zeros = torch.zeros_like(offer.points[..., 0])
-    return batch.tell(offer, zeros, zeros if constrained else None).progress
+    return batch.tell(offer, zeros, zeros if constrained else None).state

@@ -10,7 +10,7 @@ from torchode._engine.progress_bar import someone_is_watching
 from torchode._study.cell import Cell
 
 
-class Progress:
+class StudyBar:
     def __init__(self, cells: Sequence[Cell], waiting: Sequence[Cell], show: bool | None) -> None:
         self._total, self._done = len(cells), len(cells) - len(waiting)
         self._work, self._work_done = sum(map(_work, waiting)), 0
@@ -44,7 +44,7 @@ class Progress:
             left = tqdm.format_interval(seconds)
             print(f"{self._count}, {left} left: {verdict} {cell.heading}", file=sys.stderr)
 
-    def __enter__(self) -> "Progress":
+    def __enter__(self) -> "StudyBar":
         return self
 
     def __exit__(self, *exception: object) -> None:

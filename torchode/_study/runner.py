@@ -15,7 +15,7 @@ from torchode._study.cell import Cell
 from torchode._study.folder import MANIFEST, Folder, Manifest
 from torchode._study.outcome import Outcome
 from torchode._study.plan import Plan, plan_study
-from torchode._study.progress import Progress
+from torchode._study.progress import StudyBar
 from torchode._study.study import Study, load_study, require_study_extra
 from torchode._study.user_code import describe_error
 from torchode._study.workers import run_here, run_on_workers
@@ -57,7 +57,7 @@ def run_study(
     folder = Folder(Path(out).expanduser())
     with folder.claimed():
         waiting = _prepare(folder, plan, overwrite)
-        with Progress(plan.cells, waiting, progress) as bar:
+        with StudyBar(plan.cells, waiting, progress) as bar:
 
             def save(cell: Cell, outcome: Outcome | BaseException) -> None:
                 if isinstance(outcome, Outcome):
