@@ -26,7 +26,7 @@ def graphs_made():
 def traced_only(monkeypatch):
     """Trace and guard as usual, but skip generating C++, which takes most of the time."""
     monkeypatch.setattr(torch._inductor, "compile", lambda graph, inputs, options: graph)
-    for cache in ("_engine_graphs", "_user_graphs", "_fused_graphs"):
+    for cache in ("_engine_graphs", "_user_graphs"):
         monkeypatch.setattr(compiler, cache, {})
 
 
@@ -34,7 +34,7 @@ def traced_only(monkeypatch):
 def test_every_method_traces_whole_and_not_again_as_trials_finish(method, traced_only):
     before = graphs_made()
     result = minimize(bumpy, box(3), method=method, target=TARGETS, compile=True, **SMALL)
-    assert graphs_made() - before == 3  # Ask, tell, and the objective, fused with them or alone.
+    assert graphs_made() - before == 3  # Ask, tell, and the objective.
     assert len(result.nfev.unique()) > 1
     eager = minimize(bumpy, box(3), method=method, target=TARGETS, compile=False, **SMALL)
     assert torch.equal(result.nfev, eager.nfev)
@@ -61,9 +61,7 @@ def test_a_whole_step_is_one_graph_without_a_copy_from_the_host(method):
     assert {value.device.type for value in values if torch.is_tensor(value)} == {"meta"}
 
 
-def test_generated_code_draws_the_same_numbers_and_is_reused(device, monkeypatch):
-    monkeypatch.setattr(compiler, "_fused_graphs", {})
-
+def test_generated_code_draws_the_same_numbers_and_is_reused(device):
     def exact(x):  # No rounding that depends on the order of operations.
         return (x - 1).abs().amax(-1)
 
@@ -107,8 +105,7 @@ def test_generated_code_keeps_the_guarantees_on_awkward_input(method, tmp_path):
     assert torch.allclose(result.x[::2], torch.tensor([1.0, 1, 2]).double(), atol=1e-5)
     with pytest.raises(ZeroDivisionError):
         run(holed, checkpoint=tmp_path / "run", callback=lambda now: 1 / int(now.nit[0] != 9) < 0)
-    # Another function object, so it is not fused into the step as the first may have been.
-    assert_same(run(functools.partial(holed), checkpoint=tmp_path / "run"), result)
+    assert_same(run(holed, checkpoint=tmp_path / "run"), result)
 
 
 def test_many_objectives_compile_neither_the_engine_again_nor_past_the_limit(traced_only):
@@ -169,8 +166,7 @@ def test_tensors_that_were_changed_before_the_search_do_not_prevent_compiling(tr
     weight = torch.zeros(3, dtype=torch.float64).add_(1)
     minimize(lambda x: bumpy(x.mul_(weight)), box(3), method="de", compile=True, **SMALL)
     assert not [warning for warning in recwarn if "eagerly" in str(warning.message)]
-    ((_, _, fused),) = compiler._fused_graphs.values()
-    assert fused._failure is None
+    assert [graph._failure for graph in compiler._user_graphs.values()] == [None]
 
 
 def test_auto_leaves_a_quick_job_eager_whatever_its_budget(traced_only):
@@ -189,7 +185,7 @@ def test_auto_compiles_a_long_job_at_the_same_step_after_a_resume(
     )
     before = graphs_made()
     whole = run()
-    assert graphs_made() - before == 1
+    assert graphs_made() - before == 3
     for stop in (5, 70):
         run(checkpoint=tmp_path / "run", callback=lambda now, stop=stop: now.nit[0] == stop)
     assert_same(whole, run(checkpoint=tmp_path / "run"))

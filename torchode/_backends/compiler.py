@@ -2,8 +2,7 @@
 
 Ask and tell are compiled once for each kind of method, with all sizes symbolic, and each objective
 by itself. So a new objective costs only its own small graph, and one that cannot be compiled still
-gets the compiled engine. Most programs have one objective, though, so the first that a method
-meets is also fused with it into a single, faster graph.
+gets the compiled engine.
 """
 
 import contextlib
@@ -19,12 +18,9 @@ from torch import Tensor
 from torchode._backends.graph import CompileError, Graph, symbolic_copy
 from torchode._backends.hints import stored
 from torchode._engine import ask_tell
-from torchode._engine.ask_tell import BestSoFar, Fixed
-from torchode._engine.batch import Batch, Compiled
+from torchode._engine.batch import Compiled
 from torchode._inputs.objective import call
 from torchode._inputs.plan import Plan
-from torchode._inputs.returned import as_tensor
-from torchode._methods.base import State
 from torchode._methods.settings import map_per_trial
 from torchode._tree import map_tensors
 
@@ -34,7 +30,6 @@ _LONGEST_SHORT_ROW = 64
 
 _engine_graphs: dict[tuple[Any, ...], Graph] = {}
 _user_graphs: dict[tuple[Any, ...], Graph] = {}
-_fused_graphs: dict[tuple[Any, ...], tuple[weakref.ref[Any], Any, Graph]] = {}
 
 
 def _kind(plan: Plan) -> tuple[Any, ...]:
@@ -112,44 +107,6 @@ def compile_user_function(function: Any, plan: Plan) -> Callable[..., Any] | Non
     return run
 
 
-def fuse(function: Any, plan: Plan) -> Callable[[Batch], Batch | None] | None:
-    """A whole step with the objective inside, if it is the method's first. None means "cannot"."""
-    if getattr(function, "_eager_only", False) or plan.method._resizes:
-        return None
-    owner, method = _identity(function)
-    if _kind(plan) not in _fused_graphs:
-        graph = Graph(_prepare_whole_step, cuda_graphs=_replays(plan))
-        graph.allowance = _FEW_GRAPHS
-        with contextlib.suppress(TypeError):
-            _fused_graphs[_kind(plan)] = weakref.ref(owner), method, graph
-    if (entry := _fused_graphs.get(_kind(plan))) is None:
-        return None
-    first_owner, first_method, graph = entry
-    if first_owner() is not owner or first_method is not method:
-        return None
-    whole_step = functools.partial(_whole_step, function)
-
-    def run(batch: Batch) -> Batch | None:
-        best, state, watch = batch.state
-        try:
-            best, state = graph(whole_step, batch.trials.fixed, best, state, batch.trials.data)
-        except CompileError:
-            return None
-        return batch.advanced_to(best, state, watch)
-
-    return run
-
-
-def _whole_step(
-    function: Any, fixed: Fixed, best: BestSoFar, state: State, data: Any
-) -> tuple[BestSoFar, State]:
-    points, state = ask_tell.ask(fixed, best, state)
-    values = as_tensor(_call_across_points(function, points, data, None), points, "the objective")
-    if values.shape != points.shape[:2] or points.shape != state.x.shape:
-        raise ValueError("wrong shape")  # The separate graphs then explain it.
-    return ask_tell.tell(fixed, best, state, points, values.detach(), None)
-
-
 def _call_across_points(function: Any, x: Tensor, data: Any, noise: Tensor | None) -> Any:
     if x.device.type == "cpu" and x.shape[-1] <= _LONGEST_SHORT_ROW:
         # Stored transposed, vectors run across the points: they are full whatever D is, and a sum
@@ -176,8 +133,3 @@ def _prepare_call(x: Tensor, data: Any, noise: Tensor | None) -> tuple[Any, ...]
     """D stays fixed, which gives tighter loops."""
     x, noise = map_tensors(lambda tensor: symbolic_copy(tensor, [0, 1]), (x, noise))
     return x, _any_trials(data), noise
-
-
-def _prepare_whole_step(fixed: Fixed, best: BestSoFar, state: State, data: Any) -> tuple[Any, ...]:
-    """D stays fixed, by way of the box."""
-    return _any_trials(fixed), *_prepare_step(best, state), _any_trials(data)

@@ -1,6 +1,5 @@
 """The objective and the constraints of a search, evaluated for a batch."""
 
-from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
@@ -26,20 +25,9 @@ class Evaluator:
         self._plan = plan
         self._gradients_unchecked = plan.polish
         self._compiled = False
-        self._fused: Callable[[Batch], Batch | None] | None = None
-        self._engine_is_owed = plan.compile is True
 
     def step(self, batch: Batch, compiled: Compiled | None) -> Batch:
         """The batch after its next points have been asked for, evaluated and told."""
-        if self._fused is not None and compiled is not None and batch.state is not None:
-            if self._engine_is_owed:
-                # compile=True pays for the engine now, so that no later objective has to.
-                offer = batch.ask(compiled)
-                batch.tell(offer, offer.state.cost.clone(), None, compiled)
-                self._engine_is_owed = False
-            if (after := self._fused(batch)) is not None:
-                return after
-            self._fused = None
         offer = batch.ask(compiled)
         return batch.tell(offer, *self._evaluate(batch, offer.points), compiled)
 
@@ -62,12 +50,9 @@ class Evaluator:
         """From now on, run compiled whichever of the functions can be; or run none so."""
         if wanted == self._compiled:
             return
-        from torchode._backends.compiler import compile_user_function, fuse
+        from torchode._backends.compiler import compile_user_function
 
-        self._compiled, objective = wanted, self.objective
-        plain = not self.noisy and self.constraints is None and self._plan.integer is None
-        fusible = wanted and plain and objective.vectorized
-        self._fused = fuse(objective.function, self._plan) if fusible else None
+        self._compiled = wanted
         for user in (self.objective, self.constraints):
             if user is not None and user.vectorized:
                 user.compiled = compile_user_function(user.function, self._plan) if wanted else None
