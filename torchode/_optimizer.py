@@ -6,6 +6,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from torchode._engine.ask_tell import Evaluation
 from torchode._engine.batch import Batch, Offer
 from torchode._engine.evaluator import make_constraints
 from torchode._engine.scheduler import Scheduler, engine_mode
@@ -116,7 +117,9 @@ class Optimizer:
         values = as_tensor(values, offer.points, "the caller of tell").detach()
         _check_shape("values", values.shape, values.shape, offer.points, "")
         violation = self._violation(batch, offer, constraints)
-        scheduler.commit(0, batch, batch.tell(offer, values, violation, scheduler.compiled))
+        scheduler.commit(
+            0, batch, batch.tell(offer, Evaluation(values, violation), scheduler.compiled)
+        )
         scheduler.constrained = violation is not None
         self._resume(scheduler)
 

@@ -26,6 +26,8 @@ class Step:
         self.nfev = nfev  # (trials,): evaluations before this step
         self.budget = budget  # (trials,): evaluations that the search may use
         self.tol = tol  # (trials,): 0 where a trial must not stop by converging
+        # (trials, Np, D): of the objective, at the points that `start` or `tell` gets.
+        self.gradient: Tensor | None = None
         self._box = box
 
     @property

@@ -49,7 +49,7 @@ def test_a_whole_step_is_one_graph_without_a_copy_from_the_host(method):
 
     def step(fixed, record, state):
         points, state = ask_tell.ask(fixed, record, state)
-        return ask_tell.tell(fixed, record, state, points, sphere(points), None)
+        return ask_tell.tell(fixed, record, state, points, ask_tell.Evaluation(sphere(points)))
 
     def keep(graph, inputs):
         graphs.append(graph)
@@ -164,9 +164,10 @@ def test_a_counter_kept_in_a_tensor_sees_exactly_the_counted_points(traced_only)
 
 def test_tensors_that_were_changed_before_the_search_do_not_prevent_compiling(traced_only, recwarn):
     weight = torch.zeros(3, dtype=torch.float64).add_(1)
+    before = graphs_made()
     minimize(lambda x: bumpy(x.mul_(weight)), box(3), method="de", compile=True, **SMALL)
     assert not [warning for warning in recwarn if "eagerly" in str(warning.message)]
-    assert [graph._failure for graph in compiler._user_graphs.values()] == [None]
+    assert graphs_made() - before == 3
 
 
 def test_auto_leaves_a_quick_job_eager_whatever_its_budget(traced_only):

@@ -34,6 +34,14 @@ class BestSoFar(NamedTuple):
     status: Tensor
 
 
+class Evaluation(NamedTuple):
+    """What is known of the points of a step."""
+
+    values: Tensor  # (trials, Np)
+    violation: Tensor | None = None  # (trials, Np), if there are constraints
+    gradient: Tensor | None = None  # (trials, Np, D), if the method uses gradients
+
+
 def make_step(fixed: Fixed, nfev: Tensor, random: Stream) -> Step:
     return Step(random, fixed.box, nfev, fixed.budget, fixed.tol)
 
@@ -52,10 +60,9 @@ def first_population(step: Step, size: int, x0: Tensor | None) -> Tensor:
     return step.clip(x)
 
 
-def start(
-    fixed: Fixed, x: Tensor, values: Tensor, violation: Tensor | None, step: Step
-) -> tuple[BestSoFar, State]:
-    """Take in the first population's values (trials, Np)."""
+def start(fixed: Fixed, x: Tensor, evaluation: Evaluation, step: Step) -> tuple[BestSoFar, State]:
+    """Take in the first population's evaluation."""
+    values, violation, step.gradient = evaluation
     worst, zero = torch.full_like(fixed.target, torch.inf), torch.zeros_like(fixed.budget)
     outcome = None if violation is None else torch.stack([worst, worst], dim=-1)
     blank = BestSoFar(x[:, 0], worst, outcome, nfev=zero, nit=zero - 1, status=zero)
@@ -77,13 +84,14 @@ def tell(
     best: BestSoFar,
     state: State,
     points: Tensor,
-    values: Tensor,
-    violation: Tensor | None,
+    evaluation: Evaluation,
     random: Stream | None = None,
 ) -> tuple[BestSoFar, State]:
-    """Take in the values (trials, Np) of the points."""
+    """Take in the evaluation of the points."""
+    step = _next_step(fixed, best, state, random)
+    values, violation, step.gradient = evaluation
     cost = cost_of(values, violation)
-    state = fixed.method.tell(state, points, cost, _next_step(fixed, best, state, random))
+    state = fixed.method.tell(state, points, cost, step)
     return _note(best, fixed.target, points, cost, values, violation), state
 
 

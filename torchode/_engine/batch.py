@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchode._backends.lookahead import Lookahead
 from torchode._engine import ask_tell, stopping
-from torchode._engine.ask_tell import BestSoFar, Fixed
+from torchode._engine.ask_tell import BestSoFar, Evaluation, Fixed
 from torchode._inputs.plan import Plan
 from torchode._inputs.space import make_box, round_down, round_integers
 from torchode._methods.base import State, check_state
@@ -136,19 +136,15 @@ class Batch(NamedTuple):
         return offer
 
     def tell(
-        self,
-        offer: Offer,
-        values: Tensor,
-        violation: Tensor | None,
-        compiled: Compiled | None = None,
+        self, offer: Offer, evaluation: Evaluation, compiled: Compiled | None = None
     ) -> "Batch":
         fixed = self.trials.fixed
         if self.state is None:
-            best, state = ask_tell.start(fixed, offer.points, values, violation, self.step())
+            best, state = ask_tell.start(fixed, offer.points, evaluation, self.step())
             check_state(state, self.trial_count)
-            watch = stopping.start_watch(ask_tell.cost_of(values, violation))
+            watch = stopping.start_watch(ask_tell.cost_of(evaluation.values, evaluation.violation))
         else:
-            arguments = fixed, self.state.best, offer.state, offer.points, values, violation
+            arguments = fixed, self.state.best, offer.state, offer.points, evaluation
             best, state = (
                 compiled.tell(*arguments) if compiled else self._eagerly(ask_tell.tell, arguments)
             )

@@ -4,8 +4,10 @@ from typing import Any
 
 from torch import Tensor
 
+from torchode._engine.ask_tell import Evaluation
 from torchode._engine.batch import Batch, Compiled
-from torchode._inputs.objective import UserFunction, evaluate_with_gradient_check
+from torchode._inputs.gradients import evaluate_with_gradient
+from torchode._inputs.objective import UserFunction
 from torchode._inputs.plan import Plan
 from torchode._inputs.returned import total_violation
 
@@ -29,22 +31,25 @@ class Evaluator:
     def step(self, batch: Batch, compiled: Compiled | None) -> Batch:
         """The batch after its next points have been asked for, evaluated and told."""
         offer = batch.ask(compiled)
-        return batch.tell(offer, *self._evaluate(batch, offer.points), compiled)
+        return batch.tell(offer, self._evaluate(batch, offer.points), compiled)
 
-    def _evaluate(self, batch: Batch, points: Tensor) -> tuple[Tensor, Tensor | None]:
+    def _evaluate(self, batch: Batch, points: Tensor) -> Evaluation:
         x, data = batch.rounded(points), batch.trials.data
         noise = batch.stream().uniform("noise", x.shape[1])[..., 0].clone() if self.noisy else None
-        if self._gradients_unchecked:
+        gradient = None
+        if self._plan.method._uses_gradients:
+            values, gradient = evaluate_with_gradient(self.objective, x, data, noise)
+        elif self._gradients_unchecked:
             # The first population doubles as the test, so that it costs no evaluation.
-            values = evaluate_with_gradient_check(self.objective, x, data, noise)
+            values, _ = evaluate_with_gradient(self.objective, x, data, noise)
             self._gradients_unchecked = False
         else:
             values = self.objective(x, data, noise)
         if values.requires_grad:
             values = values.detach()
         if self.constraints is None:
-            return values, None
-        return values, total_violation(self.constraints(x, data).detach())
+            return Evaluation(values, None, gradient)
+        return Evaluation(values, total_violation(self.constraints(x, data).detach()), gradient)
 
     def compile(self, wanted: bool = True) -> None:
         """From now on, run compiled whichever of the functions can be; or run none so."""

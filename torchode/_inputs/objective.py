@@ -18,7 +18,7 @@ _USE_DATA = (
     "only the trials that are running"
 )
 _ONE_FUNCTION = "write one function that returns all m values, each at most 0 where it is met"
-_NO_GRADIENT = (
+NO_GRADIENT = (
     "polish=True needs gradients, but the objective's values carry none with respect to x; "
     "write it in differentiable torch operations, or leave out polish"
 )
@@ -117,7 +117,7 @@ class UserFunction:
         """Raise a clearer error where the cause is one of the usual ones."""
         text = str(error)
         if x.requires_grad and re.search(r"requires grad|doesn't require grad", text):
-            advice = _NO_GRADIENT
+            advice = NO_GRADIENT
         elif re.search(r"(?i)(dtype|scalar type|input type).*(double.*float|float.*double)", text):
             other = torch.float32 if x.dtype == torch.float64 else torch.float64
             advice = f"the points are {x.dtype}; if its own tensors are not, pass dtype={other}"
@@ -149,17 +149,3 @@ def call(function: Callable[..., Any], x: Tensor, data: Any, noise: Tensor | Non
     """Call a user's function on a copy of x, which it is free to change."""
     arguments = (x.clone(),) if data is None else (x.clone(), data)
     return function(*arguments) if noise is None else function(*arguments, noise=noise)
-
-
-def evaluate_with_gradient_check(
-    objective: UserFunction, x: Tensor, data: Any, noise: Tensor | None
-) -> Tensor:
-    """The objective's values, and an error if a polish could not differentiate them."""
-    with torch.enable_grad():
-        x = x.detach().clone().requires_grad_()
-        values = objective(x, data, noise)
-        try:
-            torch.autograd.grad(values.sum(), x)
-        except RuntimeError as error:
-            raise ObjectiveError(_NO_GRADIENT) from error
-    return values.detach()

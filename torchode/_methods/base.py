@@ -55,6 +55,11 @@ class Method(abc.ABC):
         """What compiling saves for each second that it takes, relative to plain DE."""
         return 1.0
 
+    @property
+    def _uses_gradients(self) -> bool:
+        """Whether `start` and `tell` read `step.gradient`."""
+        return False
+
     def __post_init__(self) -> None:
         check_settings(self)
 

@@ -15,6 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchode._engine.ask_tell import Evaluation
 from torchode._engine.batch import Batch, BatchState, gather_trials
 from torchode._engine.scheduler import Scheduler
 from torchode._inputs.plan import Plan
@@ -178,4 +179,5 @@ def _blank_state(plan: Plan, constrained: bool) -> Any:
     batch = Batch.of(plan, gather_trials(plan, range(1)))
     offer = batch.ask()
     zeros = torch.zeros_like(offer.points[..., 0])
-    return batch.tell(offer, zeros, zeros if constrained else None).state
+    flat = torch.zeros_like(offer.points) if plan.method._uses_gradients else None
+    return batch.tell(offer, Evaluation(zeros, zeros if constrained else None, flat)).state
