@@ -1,45 +1,34 @@
-"""Measure torchode's speed and memory beside SciPy, pygmo and EvoX, all within one run.
+"""Measure torchode beside its peers. Needs `pip install ".[bench]"`, and an idle machine.
 
-Needs `pip install ".[bench]"`, and a machine that is otherwise idle.
+python scripts/benchmark.py NAME [--help] [options]
 """
 
-import argparse
-import os
-import platform
+import ast
+import importlib
+import sys
+from pathlib import Path
 
-import torch
-from speed import fresh_process, steady
 
-from torchode._backends.devices import resolve_device
-
-PARTS = {
-    "peers": steady.peers,
-    "scaling": steady.scaling,
-    "memory": fresh_process.memory,
-    "compile": fresh_process.compile_choice,
-}
+def benchmarks() -> dict[str, str]:
+    """Each module that has a `main`, with its summary. Importing them would need every peer."""
+    found = {}
+    for path in sorted(Path(__file__).with_name("benchmarks").glob("*.py")):
+        module = ast.parse(path.read_text("utf-8"))
+        if any(getattr(node, "name", None) == "main" for node in module.body):
+            found[path.stem.replace("_", "-")] = (ast.get_docstring(module) or "").split("\n")[0]
+    return found
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
-    parser.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
-    parser.add_argument("--repeats", type=int, default=7, help="of each steady-state timing")
-    options = parser.parse_args()
-    if unknown := set(options.parts) - set(PARTS):
-        parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
+    known, name = benchmarks(), (sys.argv[1:] or ["--help"])[0]
+    if name not in known:
+        print(__doc__, *(f"{name:12}{summary}" for name, summary in known.items()), sep="\n")
+        sys.exit(None if name in ("-h", "--help") else f"\nThere is no benchmark {name!r}.")
+    sys.argv[:2] = [f"{sys.argv[0]} {name}"]
     try:
-        device = resolve_device(options.device)
-        options.device = str(device)
-        hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
-        print(
-            f"{hardware}, {platform.machine()}, {os.cpu_count()} cores, torch {torch.__version__}"
-        )
-        for part in options.parts or PARTS:
-            print(f"\n{PARTS[part].__doc__}\n")
-            PARTS[part](options)
-    except (ImportError, ValueError) as error:
-        parser.exit(1, f"{error}\n")
+        importlib.import_module(f"benchmarks.{name.replace('-', '_')}").main()
+    except ImportError as error:
+        sys.exit(str(error))
 
 
 if __name__ == "__main__":

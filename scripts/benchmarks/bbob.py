@@ -1,6 +1,6 @@
 """Score methods on the 24 BBOB functions: the share of 51 targets, 1e2 to 1e-8, that they reach.
 
-    python scripts/bbob.py auto jso minionpy:jSO --dim 10 --instances 1 2 3
+    python scripts/benchmark.py bbob auto jso minionpy:jSO --dim 10 --instances 1 2 3
 
 Needs the `bench` extra. To see where opposition pays, a name such as `code+jso` puts centroid jumps
 around a method, and `auto-unpaired` is `auto` without its opposite points.
@@ -108,7 +108,3 @@ def main() -> None:
     options = parser.parse_args()
     for name in options.methods:
         report(name, options)
-
-
-if __name__ == "__main__":
-    main()

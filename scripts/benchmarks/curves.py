@@ -88,7 +88,3 @@ def main() -> None:
             )
     if "SciPy" in seconds:
         print(f"torchode is {seconds['SciPy'] / seconds['torchode']:.1f} times as fast")
-
-
-if __name__ == "__main__":
-    main()

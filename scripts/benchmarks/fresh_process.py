@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from speed.contestants import DIM, POP_SIZE, ours
+from benchmarks.contestants import DIM, POP_SIZE, ours
 
 
 class Usage(NamedTuple):

@@ -39,7 +39,3 @@ def main() -> None:
     solved = (result.violation == 0) & (result.fun <= MINIMUM + TOLERANCE)
     print(result)
     print(f"{int(solved.sum())} of {len(solved)} trials ({solved.double().mean():.1%}) solve g06")
-
-
-if __name__ == "__main__":
-    main()

@@ -128,7 +128,3 @@ def main() -> None:
         )
     fits = len(paths) * args.trials
     print(f"{total} of {fits} fits ({total / fits:.1%}) reach the certified residual")
-
-
-if __name__ == "__main__":
-    main()

@@ -8,8 +8,8 @@ from functools import partial
 import torch
 from torch._dynamo.utils import counters
 
-from speed import contestants
-from speed.contestants import DIM, Contestant, ours
+from benchmarks import contestants
+from benchmarks.contestants import DIM, Contestant, ours
 from torchode._backends.devices import resolve_dtype
 
 
