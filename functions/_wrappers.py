@@ -87,6 +87,7 @@ class Objective:
     """Takes points of any shape, layout and float type, and hands them on in bounded blocks."""
 
     function: Function
+    _built_in = True
 
     def __call__(self, x: Tensor, *, noise: Tensor | None = None) -> Tensor:
         # Half precision cannot even hold the constants.
@@ -101,12 +102,12 @@ class Objective:
             batch = points.reshape(*rows, x.shape[-1]).contiguous()
             values = self._in_blocks(batch, *(part.reshape(rows) for part in draws))
             values = values.reshape(x.shape[:-1])
-        return values.to(x.dtype)
+        return values if points is x else values.to(x.dtype)
 
     def _in_blocks(self, x: Tensor, *noise: Tensor) -> Tensor:
         """Split `(trials, points, D)` so that the cuts in a trial do not depend on the others."""
         trials, points, dim = x.shape
-        limit = max((_CPU_BLOCK if x.device.type == "cpu" else _ACCELERATOR_BLOCK) // dim, 1)
+        limit = max((_CPU_BLOCK if x.is_cpu else _ACCELERATOR_BLOCK) // dim, 1)
         if trials * points <= limit:
             return self.function(x, *noise)
         axis, size = (0, max(limit // points, 1)) if trials > 1 else (1, limit)

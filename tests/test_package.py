@@ -16,11 +16,12 @@ LAYERS = [
     {"functions", "_plot", "_measures", "_adapters"},
     {"_minimize", "_optimizer"},
     {"_parallel"},
-    {"_saving", "_engine", "_backends.compiler", "_backends.graph", "_backends.payoff"},
+    {"_saving", "_engine"},
+    {"_backends.compiler", "_backends.graph", "_backends.payoff", "_backends.sizing"},
     {"_inputs"},
     {"_methods"},
     {"_operators", "_local"},
-    {"_step", "_backends.lookahead"},
+    {"_step", "_backends.lookahead", "_backends.branching", "_backends.kernels.stream"},
     {"_random", "_problem", "_result"},
     {"_tree", "_inputs.bounds", "_backends", "_files", "_messages"},
 ]
@@ -29,7 +30,8 @@ LEVEL = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 
 def level_of(module):
     """The most specific entry counts."""
-    return LEVEL.get(".".join(module.split(".")[:2]), LEVEL[module.split(".")[0]])
+    parts = module.split(".")
+    return next(LEVEL[name] for n in (3, 2, 1) if (name := ".".join(parts[:n])) in LEVEL)
 
 
 def imports_of(file):

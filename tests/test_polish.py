@@ -10,7 +10,7 @@ from scipy.optimize import lsq_linear
 
 import torchode
 from torchode import Status
-from torchode._engine.scheduler import Scheduler
+from torchode._backends.sizing import Sizing
 
 BOX = [(-2, 2)] * 3
 # A target that the first population reaches leaves all the work to the polish.
@@ -70,7 +70,7 @@ def test_bounded_least_squares_agrees_with_scipy(seed, dim):
 @pytest.mark.parametrize("name", ["Kirby2", "Lanczos3", "MGH17", "Misra1a", "Thurber"])
 @pytest.mark.parametrize("generous", [False, True])
 def test_it_reaches_nists_certified_residual_from_nearby(name, generous, reference_data):
-    script = runpy.run_path(Path(__file__).parents[1] / "scripts" / "nist.py")
+    script = runpy.run_path(Path(__file__).parents[1] / "scripts" / "benchmarks" / "nist.py")
     problem = script["read_problem"](reference_data / "nist" / f"{name}.dat")
     bounds = [(-1e6, 1e6)] * problem.dim if generous else None
     result = run(problem, bounds, x0=problem.xmin * 1.01, **AT_ONCE)
@@ -173,7 +173,7 @@ def test_a_noisy_trial_is_the_same_alone_and_in_a_batch(dim, dtype):
 
 
 def test_an_interrupted_polish_resumes_to_the_same_result(tmp_path, monkeypatch):
-    monkeypatch.setattr(Scheduler, "capacity", lambda self, pop_size: 2)
+    monkeypatch.setattr(Sizing, "capacity", lambda self, pop_size: 2)
 
     def interrupted(x, trial):
         if x.shape[1] == 1 and trial[0] == 2 and valley(x)[0] < 1e-3:

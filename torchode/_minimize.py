@@ -74,7 +74,8 @@ def minimize(
         integrality: D booleans that mark the integer coordinates.
         polish: refine each trial's best point with autograd, within the bounds and the budget.
         vectorized: False if the functions take one point `(D,)` at a time.
-        device: by default that of the tensors given, else the CPU. "auto" takes a GPU if any.
+        device: by default that of the tensors given, else the CPU. "auto" takes a GPU if one has
+            the float type.
         dtype: by default that of the tensors given, else float64.
         compile: use `torch.compile`. "auto" does so when the work repays it.
         history: record each trial's best value against its evaluations.

@@ -16,6 +16,7 @@ from torchode._methods.base import Method
 from torchode._problem import Problem
 from torchode._result import Result
 from torchode._saving import snapshot
+from torchode._tree import map_tensors, take_trials
 
 
 class Optimizer:
@@ -79,6 +80,16 @@ class Optimizer:
         self._scheduler = scheduler
         self._batch: Batch | None = next(iter(scheduler.running or scheduler.waiting()), None)
         self._offer: Offer | None = None
+        # On a GPU, finished trials stay in the batch for a while, so that its shapes are few.
+        self._live = None if self._batch is None else self._batch.running_rows()
+
+    def _of_live(self, tree: Any) -> Any:
+        return tree if self._live is None else take_trials(tree, self._live)
+
+    def _for_all(self, rows: Tensor, batch: Batch) -> Tensor:
+        if self._live is None:
+            return rows
+        return rows.new_zeros(batch.trial_count, *rows.shape[1:]).index_copy_(0, self._live, rows)
 
     @property
     def done(self) -> bool:
@@ -91,7 +102,7 @@ class Optimizer:
         plan = self._scheduler.plan
         if self._batch is None:
             return torch.empty(0, dtype=torch.int64, device=plan.device)
-        return self._batch.trials.rows + plan.first_trial
+        return self._of_live(self._batch.trials.rows) + plan.first_trial
 
     @engine_mode()
     def ask(self) -> Tensor:
@@ -102,7 +113,7 @@ class Optimizer:
             )
         if self._offer is None:
             self._offer = self._batch.ask(self._scheduler.compiled)
-        return self._batch.rounded(self._offer.points).clone()
+        return self._of_live(self._batch.rounded(self._offer.points)).clone()
 
     @engine_mode()
     def tell(self, values: Any, constraints: Any = None) -> None:
@@ -114,22 +125,24 @@ class Optimizer:
         batch, offer, scheduler = self._batch, self._offer, self._scheduler
         if batch is None or offer is None:
             raise RuntimeError("no points are waiting for values; call ask() before each tell()")
-        values = as_tensor(values, offer.points, "the caller of tell").detach()
-        _check_shape("values", values.shape, values.shape, offer.points, "")
-        violation = self._violation(batch, offer, constraints)
-        scheduler.commit(
-            0, batch, batch.tell(offer, Evaluation(values, violation), scheduler.compiled)
+        x = self._of_live(batch.rounded(offer.points))
+        values = as_tensor(values, x, "the caller of tell").detach()
+        _check_shape("values", values.shape, values.shape, x, "")
+        violation = self._violation(x, self._of_live(batch.trials.data), constraints)
+        evaluation = map_tensors(
+            lambda rows: self._for_all(rows, batch), Evaluation(values, violation)
         )
+        scheduler.commit(0, batch, batch.tell(offer, evaluation, scheduler.compiled))
         scheduler.constrained = violation is not None
         self._resume(scheduler)
 
-    def _violation(self, batch: Batch, offer: Offer, told: Any) -> Tensor | None:
+    def _violation(self, x: Tensor, data: Any, told: Any) -> Tensor | None:
         parts = []
         if told is not None:
-            parts.append(read_constraint_values(told, offer.points, "the caller of tell"))
-            _check_shape("constraints", parts[0].shape, parts[0].shape[:-1], offer.points, ", m")
+            parts.append(read_constraint_values(told, x, "the caller of tell"))
+            _check_shape("constraints", parts[0].shape, parts[0].shape[:-1], x, ", m")
         if self._constraints is not None:
-            parts.append(self._constraints(batch.rounded(offer.points), batch.trials.data))
+            parts.append(self._constraints(x, data))
         if self._scheduler.constrained not in (None, bool(parts)):
             raise ValueError("give constraints to every tell() of a search, or to none")
         return total_violation(torch.cat(parts, dim=-1).detach()) if parts else None

@@ -62,6 +62,11 @@ class Problem:
         """The number of coordinates, D."""
         return self.bounds.shape[0]
 
+    @property
+    def _built_in(self) -> bool:
+        """Whether it is known to leave x as it is, and to cost a few passes over x."""
+        return type(self) is Problem and getattr(self._function, "_built_in", False)
+
     def __call__(self, x: Tensor, *data: Any, noise: Tensor | None = None) -> Tensor:
         """The values `(...)` at the points `(..., D)`. Without `noise`, fresh draws are used."""
         if not isinstance(x, Tensor):

@@ -10,6 +10,7 @@ Each row of such a table, and each column, is independent and uniform.
 
 import hashlib
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -36,7 +37,7 @@ def _mix(word: Tensor) -> Tensor:
     return word ^ (word >> 15)
 
 
-def _salt(purpose: str) -> int:
+def salt_of(purpose: str) -> int:
     """FNV-1a, spelled out because the compiler cannot trace hashlib."""
     salt = 0x811C9DC5
     for letter in purpose:
@@ -50,6 +51,8 @@ class Stream:
     A draw has the shape (trials, rows, columns). `purpose` names what it is for: within a step
     the same purpose gives the same numbers, and another purpose gives independent ones.
     """
+
+    counter: tuple[Any, Any] = (None, None)  # The key and the step, where a kernel may use them.
 
     def __init__(self, key: Tensor, step: Tensor, size: int, dtype: torch.dtype) -> None:
         """`key` (trials, 4) comes from `trial_keys`; `size` is the usual number of rows."""
@@ -106,6 +109,10 @@ class Stream:
                 taken.append(donor)
         return torch.stack(donors, dim=-2)
 
+    def for_rows(self, rows: Tensor) -> "Stream":
+        """This step's numbers for some of the trials."""
+        return _SomeRows(self, rows)
+
     def _words(self, purpose: str, rows: int, columns: int) -> Tensor:
         scale, offset = self._row_words(rows)
         return (scale * self._column_words(purpose, columns)).add_(offset).bitwise_and_(_WORD)
@@ -136,8 +143,20 @@ class Stream:
 
     def _column_words(self, purpose: str, columns: int) -> Tensor:
         left, right = self._halves
-        column = torch.arange(columns, device=left.device) ^ _salt(purpose)
+        column = torch.arange(columns, device=left.device) ^ salt_of(purpose)
         return stored(_mix(_mix(column ^ left) ^ right))
+
+
+class _SomeRows(Stream):
+    def __init__(self, whole: Stream, rows: Tensor) -> None:
+        self._whole, self._rows, self._dtype = whole, rows, whole._dtype
+
+    def _row_words(self, rows: int) -> tuple[Tensor, Tensor]:
+        scale, offset = self._whole._row_words(rows)
+        return scale[self._rows], offset[self._rows]
+
+    def _column_words(self, purpose: str, columns: int) -> Tensor:
+        return self._whole._column_words(purpose, columns)[self._rows]
 
 
 def trial_keys(seed: int, trial_numbers: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchode._backends.kernels.switch import with_kernel
 from torchode._random import Stream
 
 
@@ -14,6 +15,12 @@ class Box(NamedTuple):
     upper: Tensor
     lower_limit: Tensor
     upper_limit: Tensor
+
+
+@with_kernel
+def confine(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """Points (trials, n, D) clipped to the limits (trials, 1, D)."""
+    return x.clamp(lower, upper)
 
 
 class Step:
@@ -28,7 +35,7 @@ class Step:
         self.tol = tol  # (trials,): 0 where a trial must not stop by converging
         # (trials, Np, D): of the objective, at the points that `start` or `tell` gets.
         self.gradient: Tensor | None = None
-        self._box = box
+        self.box = box
 
     @property
     def progress(self) -> Tensor:
@@ -37,7 +44,7 @@ class Step:
 
     def clip(self, x: Tensor) -> Tensor:
         """The nearest points that may be evaluated: (trials, points, D)."""
-        return x.clamp(self._box.lower_limit, self._box.upper_limit)
+        return confine(x, self.box.lower_limit, self.box.upper_limit)
 
 
 class Clock(NamedTuple):

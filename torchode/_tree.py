@@ -11,15 +11,18 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torchode._backends.kernels.switch import with_kernel
+
 Tree = TypeVar("Tree")
+_SEQUENCES = tuple, list
 
 
 def map_tensors(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
     """Apply `function` to each tensor of `tree`, and to its counterparts in `others`."""
-    if isinstance(tree, Tensor):
-        return function(tree, *others)
     mapped: Any
-    if isinstance(tree, tuple | list):
+    if isinstance(tree, Tensor):
+        mapped = function(tree, *others)
+    elif isinstance(tree, _SEQUENCES):
         items = [map_tensors(function, *group) for group in zip(tree, *others, strict=True)]
         mapped = type(tree)(*items) if hasattr(tree, "_fields") else type(tree)(items)
     elif isinstance(tree, dict):
@@ -71,12 +74,20 @@ def join_trials(trees: list[Tree]) -> Tree:
     return map_tensors(lambda *tensors: torch.cat(tensors), *trees)
 
 
+@with_kernel
+def choose(chosen: Tensor, other: Tensor, mask: Tensor) -> Tensor:
+    """The rows of `chosen` (trials, n, D) that `mask` (trials, n or 1) marks, else of `other`."""
+    return torch.where(mask.unsqueeze(-1), chosen, other)
+
+
 def where_trials(mask: Tensor, chosen: Tree, other: Tree) -> Tree:
     """Take `chosen` for the trials that `mask` (one flag a trial) marks, else `other`."""
 
     def pick(first: Tensor, second: Tensor) -> Tensor:
         if first is second:
             return first
+        if first.ndim == 3:
+            return choose(first, second, mask.view(-1, 1))
         return torch.where(mask.view([-1] + [1] * (first.ndim - 1)), first, second)
 
     return map_tensors(pick, chosen, other)

@@ -1,7 +1,7 @@
 """A cell is one method on one function: a batch of trials, and the unit of parallel work."""
 
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,8 @@ from .figures import Figure, Row
 
 # So small that only a population whose points, or values, differ by rounding alone is given up.
 _STUCK = 1e-300
-# compile="auto" weighs one call against compiling the engine, which many cells share here. So a
-# cell is compiled from a few seconds of work on, unless its steps are too small to gain.
-_WORK_TO_COMPILE, _STEP_TO_COMPILE = 2e8, 30_000
 
-_problem = cache(functions.get)  # The same object keeps its compiled graph.
+_problem = cache(functions.get)
 
 
 @dataclass(frozen=True)
@@ -32,7 +29,7 @@ class Cell:
         accuracy: stop at an error of at most this. With None, spend the whole budget.
         minimum: what errors are measured from, if not the function's exact minimum.
         shift: with None, as the options say.
-        expected_evals: for each trial. It only guides the order of cells, and their compiling.
+        expected_evals: for each trial. It only guides the order of cells.
     """
 
     suite: str
@@ -48,13 +45,10 @@ class Cell:
     expected_evals: float | None = field(default=None, compare=False)
 
     @property
-    def work_per_evaluation(self) -> int:
-        """In coordinates, for one trial. A point itself costs about as much as ten."""
-        return (self.row.dim + 10) * max(1, len(self.jump_rates))
-
-    @property
     def work(self) -> float:
-        return (self.expected_evals or self.max_evals) * self.work_per_evaluation
+        """In coordinates, for one trial. A point itself costs about as much as ten."""
+        evaluations = (self.expected_evals or self.max_evals) * max(1, len(self.jump_rates))
+        return evaluations * (self.row.dim + 10)
 
 
 @dataclass(frozen=True)
@@ -66,11 +60,6 @@ class Setup:
     seed: int = 0
     device: str = "cpu"
     data_dir: str | None = None
-
-
-def _repays_compiling(cell: Cell, trials: int) -> bool:
-    step = trials * cell.pop_size * cell.work_per_evaluation
-    return trials * cell.work >= _WORK_TO_COMPILE and step >= _STEP_TO_COMPILE
 
 
 def run_cell(cell: Cell, setup: Setup) -> list[Figure]:
@@ -86,8 +75,7 @@ def run_cell(cell: Cell, setup: Setup) -> list[Figure]:
     settings, parts = dict(cell.settings), max(1, len(cell.jump_rates))
     if cell.jump_rates:
         settings["jump_rate"] = np.repeat(cell.jump_rates, setup.trials)
-    search = partial(
-        torchode.minimize,
+    result = torchode.minimize(
         problem,
         method=get_method(cell.method, **settings),
         trials=setup.trials * parts,
@@ -99,14 +87,6 @@ def run_cell(cell: Cell, setup: Setup) -> list[Figure]:
         device=setup.device,
         progress=False,
     )
-    try:
-        result = search(compile=_repays_compiling(cell, setup.trials))
-    except RuntimeError as error:
-        from torchode._backends.graph import CompileError  # Loading the compiler is slow.
-
-        if not isinstance(error.__cause__, CompileError):
-            raise
-        result = search(compile=False)
     nfev, success, value = (
         tensor.cpu().numpy().reshape(parts, -1)
         for tensor in (result.nfev, result.success, result.fun)

@@ -11,7 +11,7 @@ import torch
 from objectives import Spy, assert_same, box, bumpy
 
 from torchode import CODE, Status, functions, minimize
-from torchode._engine import scheduler
+from torchode._backends import sizing
 from torchode._saving import checkpoint, snapshot
 
 SETTINGS = {
@@ -79,8 +79,8 @@ def test_interruptions_amid_blocks_waves_and_the_polish_change_nothing(tmp_path,
         "max_evals": 600,
     }
     expected = run(bumpy, **extras)
-    monkeypatch.setattr(scheduler, "_CPU_POINTS", 20)
-    monkeypatch.setattr(scheduler, "_WAVE_BYTES", 1500)
+    monkeypatch.setattr(sizing, "_CPU_POINTS", 20)
+    monkeypatch.setattr(sizing, "_WAVE_BYTES", 1500)
     for calls in range(1, 200, 9):
         try:
             result = run(Spy(bumpy, fail_at=calls), checkpoint=tmp_path / "run", **extras)

@@ -6,6 +6,7 @@ import torch
 from objectives import Spy, assert_same, box, bumpy, sphere
 
 from torchode import Status, minimize
+from torchode._backends import sizing
 from torchode._engine import scheduler
 
 de = functools.partial(minimize, method="de", seed=0)
@@ -63,7 +64,7 @@ def test_the_callback_sees_every_step_and_can_stop():
 
 
 def test_running_out_of_time_still_gives_every_trial_a_point(monkeypatch):
-    monkeypatch.setattr(scheduler, "_WAVE_BYTES", 1)
+    monkeypatch.setattr(sizing, "_WAVE_BYTES", 1)
     result = de(sphere, box(2), trials=400, max_time=0)
     assert (result.status == Status.MAX_TIME).all()
     assert torch.equal(result.fun, sphere(result.x))
@@ -93,8 +94,8 @@ def test_blocks_and_waves_change_nothing(method, monkeypatch):
         history=True,
     )
     together = run()
-    monkeypatch.setattr(scheduler, "_CPU_POINTS", 50)
-    monkeypatch.setattr(scheduler, "_WAVE_BYTES", 4000)
+    monkeypatch.setattr(sizing, "_CPU_POINTS", 50)
+    monkeypatch.setattr(sizing, "_WAVE_BYTES", 4000)
     apart = run()
     assert_same(together, apart)
     assert torch.equal(together.history.fun, apart.history.fun)
@@ -143,7 +144,7 @@ def test_a_result_prints_briefly_and_numbers_its_best_trial():
 def test_a_batch_is_split_when_its_population_grows(monkeypatch):
     run = functools.partial(minimize, bounds=box(2), trials=12, max_evals=12_000, tol=0, seed=0)
     whole, spy = run(bumpy), Spy(bumpy)
-    monkeypatch.setattr(scheduler, "_CPU_POINTS", 250)
+    monkeypatch.setattr(sizing, "_CPU_POINTS", 250)
     assert_same(whole, run(spy))
     assert len(spy.seen[0]) == 12
     assert min(len(x) for x in spy.seen) <= 6

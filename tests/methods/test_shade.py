@@ -92,7 +92,7 @@ def test_the_archive_holds_distinct_replaced_parents_up_to_its_capacity(choices,
     kept, replaced = archive.empty_archive(torch.zeros(1, 4, 1), capacity), set()
     for step, chosen in enumerate(torch.tensor(choices)):
         x = torch.arange(1.0, 5.0).view(1, 4, 1) + 4 * step
-        kept = archive.add(kept, x, chosen[None], stream(1, 4, step))
+        kept = archive.add_to_archive(kept, x, chosen[None], stream(1, 4, step))
         replaced |= set(x[0, chosen, 0].tolist())
         members = set(kept.x[0, : kept.filled.item(), 0].tolist())
         assert members <= replaced

@@ -1,8 +1,8 @@
 """What gets compiled, and when it is reused.
 
-Ask and tell are compiled once for each kind of method, with all sizes symbolic, and each objective
-by itself. So a new objective costs only its own small graph, and one that cannot be compiled still
-gets the compiled engine.
+Each objective is compiled by itself. Where no kernels stand in for them, ask and tell are too: once
+for each kind of method, with all sizes symbolic. So a new objective costs only its own small graph,
+and one that cannot be compiled still gets the compiled engine.
 """
 
 import contextlib
@@ -13,12 +13,12 @@ import weakref
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from torchode._backends import devices
 from torchode._backends.graph import CompileError, Graph, symbolic_copy
 from torchode._backends.hints import stored
-from torchode._engine import ask_tell
-from torchode._engine.batch import Compiled
 from torchode._inputs.objective import call
 from torchode._inputs.plan import Plan
 from torchode._methods.settings import map_per_trial
@@ -27,6 +27,8 @@ from torchode._tree import map_tensors
 # A user's function that needs more graphs than this depends on something that keeps changing.
 _FEW_GRAPHS = 3
 _LONGEST_SHORT_ROW = 64
+# In a larger batch, copying a CUDA graph's inputs and outputs costs more than launches do.
+_MOST_REPLAYED = 2**20
 
 _engine_graphs: dict[tuple[Any, ...], Graph] = {}
 _user_graphs: dict[tuple[Any, ...], Graph] = {}
@@ -48,67 +50,73 @@ def _identity(function: Any) -> tuple[Any, Any]:
 
 def _replays(plan: Plan) -> bool:
     # CUDA graphs are recorded for each shape, which a shrinking population would never repay.
-    return plan.device.type == "cuda" and not plan.method._resizes
+    small = plan.trials * plan.pop_size * plan.dim <= _MOST_REPLAYED
+    return plan.device.type == "cuda" and small and not plan.method._resizes
 
 
-def compile_step(plan: Plan) -> Compiled:
-    """Ask and tell for the plan's method. They compile when first called."""
+class Compiler:
+    """Compiles for one search. What cannot be compiled runs eagerly, after one warning."""
 
-    def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-        key = (function, *_kind(plan))
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._warned = plan, False
+
+    def _warn(self, message: str) -> None:
+        if not self._warned:
+            self._warned = True
+            warnings.warn(message, stacklevel=3)
+
+    def for_method(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """A stand-in for a pure function of the method's state. It compiles when first called."""
+        replays = _replays(self._plan)
+        key = (function, replays, *_kind(self._plan))
         if key not in _engine_graphs:
-            _engine_graphs[key] = Graph(_prepare_step, cuda_graphs=_replays(plan))
+            _engine_graphs[key] = Graph(_prepare_step, cuda_graphs=replays)
         graph = _engine_graphs[key]
 
         def run(*arguments: Any) -> Any:
             try:
                 return graph(function, *arguments)
             except CompileError as error:
-                if plan.compile is True:
+                if self._plan.compile is True:
                     raise RuntimeError(
-                        f"compile=True, but the method cannot be compiled: {error}. On a CPU, "
-                        'compiling needs a C++ compiler; compile="auto" or False works without'
+                        f"compile=True, but the method cannot be compiled: {error}. "
+                        'compile="auto" or False works without'
                     ) from error
+                self._warn(f"the search runs eagerly, as it cannot be compiled: {error}")
             return function(*arguments)
 
         return run
 
-    return Compiled(compiled(ask_tell.ask), compiled(ask_tell.tell))
+    def for_user(self, function: Any) -> Callable[..., Any] | None:
+        """A stand-in for `objective.call`, or None for a function that is known to be eager."""
+        if getattr(function, "_eager_only", False):
+            return None
+        plan, (owner, method) = self._plan, _identity(function)
+        modes = torch.get_default_dtype(), torch.is_autocast_enabled(plan.device.type)
+        key = (id(owner), method, plan.dim, plan.device, plan.dtype, modes)
+        if key not in _user_graphs:
+            _user_graphs[key] = Graph(_prepare_call, cuda_graphs=False)
+            with contextlib.suppress(TypeError):
+                weakref.finalize(owner, _user_graphs.pop, key, None)
+        graph = _user_graphs[key]
+        graph.allowance = _FEW_GRAPHS
+        bound, usable = functools.partial(_call_across_points, function), True
 
+        def run(function: Any, x: Tensor, data: Any, noise: Tensor | None) -> Any:
+            nonlocal usable
+            if usable and not x.requires_grad:
+                try:
+                    return graph(bound, x, data, noise)
+                except CompileError as error:
+                    usable = False
+                    self._warn(f"your function runs eagerly, as it cannot be compiled: {error}")
+            return call(function, x, data, noise)
 
-def compile_user_function(function: Any, plan: Plan) -> Callable[..., Any] | None:
-    """A stand-in for `objective.call`, which runs `function` eagerly if it cannot be compiled."""
-    if getattr(function, "_eager_only", False):
-        return None
-    owner, method = _identity(function)
-    key = (id(owner), method, plan.dim, plan.device, plan.dtype)
-    if key not in _user_graphs:
-        _user_graphs[key] = Graph(_prepare_call, cuda_graphs=False)
-        with contextlib.suppress(TypeError):
-            weakref.finalize(owner, _user_graphs.pop, key, None)
-    graph = _user_graphs[key]
-    graph.allowance = _FEW_GRAPHS
-    bound, usable = functools.partial(_call_across_points, function), True
-
-    def run(function: Any, x: Tensor, data: Any, noise: Tensor | None) -> Any:
-        nonlocal usable
-        if usable:
-            try:
-                return graph(bound, x, data, noise)
-            except CompileError as error:
-                usable = False
-                if plan.compile is True:
-                    warnings.warn(
-                        f"the search is compiled, but your function runs eagerly: {error}",
-                        stacklevel=2,
-                    )
-        return call(function, x, data, noise)
-
-    return run
+        return run
 
 
 def _call_across_points(function: Any, x: Tensor, data: Any, noise: Tensor | None) -> Any:
-    if x.device.type == "cpu" and x.shape[-1] <= _LONGEST_SHORT_ROW:
+    if devices.kind_of(x.device) == "cpu" and x.shape[-1] <= _LONGEST_SHORT_ROW:
         # Stored transposed, vectors run across the points: they are full whatever D is, and a sum
         # over the coordinates needs no slow reduction within a vector.
         x = stored(x.mT.contiguous()).mT.contiguous()

@@ -10,18 +10,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_GPUS = ("cuda", "mps")
+_GPUS: dict[str, Any] = {"cuda": torch.cuda, "mps": torch.backends.mps}
+_OUT_OF_MEMORY = "out of memory", "can't allocate memory", "not enough memory"
 
 
-def resolve_device(device: Any) -> torch.device:
-    """The device that the caller means. None is the CPU, and "auto" a GPU if there is one."""
+def kind_of(device: torch.device) -> str:
+    """Every choice that depends on the device asks here, so a CPU can rehearse a GPU's path."""
+    return device.type
+
+
+def resolve_device(device: Any, float32: bool = False) -> torch.device:
+    """The device that the caller means. None is the CPU.
+
+    "auto" is a GPU that can keep the float type, and Apple's can only if that is `float32`.
+    """
     if isinstance(device, str):
         device = device.strip().lower()
     if device == "auto":
-        device = next((kind for kind in _GPUS if getattr(torch, kind).is_available()), "cpu")
+        kinds = list(_GPUS) if float32 else ["cuda"]
+        device = next((kind for kind in kinds if _GPUS[kind].is_available()), "cpu")
     try:
         chosen = torch.device("cpu" if device is None else device)
-        if chosen.type not in _GPUS or getattr(torch, chosen.type).is_available():
+        if chosen.type not in _GPUS or _GPUS[chosen.type].is_available():
             return torch.empty(0, device=chosen).device
     except (RuntimeError, TypeError, AssertionError, ImportError):
         pass
@@ -49,9 +59,10 @@ def resolve_dtype(dtype: Any, device: torch.device, given: list[Tensor]) -> torc
 
 
 def memory_limit(device: torch.device) -> float:
-    """The most bytes that this process could hold on `device`, as far as that is known."""
+    """The most bytes that this process could still take on `device`, as far as that is known."""
     if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
     limits = [float("inf")]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
@@ -73,6 +84,13 @@ def require_memory(needed: float, device: torch.device, what: str, fix: str) -> 
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, and {device} offers "
             f"{limit / 1e9:,.1f} GB; {fix}"
         )
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Only CUDA and NumPy have classes for that. Other allocators say it in words."""
+    if isinstance(error, MemoryError | torch.cuda.OutOfMemoryError):
+        return True
+    return isinstance(error, RuntimeError) and any(words in str(error) for words in _OUT_OF_MEMORY)
 
 
 @functools.cache

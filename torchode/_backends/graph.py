@@ -1,6 +1,8 @@
 """`torch.compile` for a function that is called thousands of times with changing sizes."""
 
+import contextlib
 import functools
+import inspect
 import itertools
 import threading
 import types
@@ -10,37 +12,80 @@ from typing import Any
 import torch
 import torch._dynamo
 import torch._inductor
+import torch._inductor.config
 import torch.fx.experimental._config
 from torch import Tensor
 from torch._C._dynamo.eval_frame import set_eval_frame
 
+from torchode._backends.devices import is_out_of_memory
 from torchode._backends.payoff import MOST_DOUBLED
 from torchode._tree import map_tensors, named_tensors
 
 _MISS = object()
 _REPLAYING = threading.Lock()
 _MOST_GRAPHS = 64  # For one function: a method's phases, with constraints or not, and so on.
-shape_config: Any = torch.fx.experimental._config
-dynamo_config: Any = torch._dynamo.config
 
+
+def _existing(config: Any, settings: dict[str, Any]) -> dict[str, Any]:
+    """Those of PyTorch's private settings that this version of it has."""
+    known = {}
+    for name, value in settings.items():
+        with contextlib.suppress(AttributeError):
+            functools.reduce(getattr, name.split("."), config)
+            known[name] = value
+    return known
+
+
+_SHAPES: Any = torch.fx.experimental._config
+_DYNAMO: Any = torch._dynamo.config
 # Otherwise one trial, or two axes of equal length, would need graphs of their own.
-_SHAPE_SETTINGS = {"backed_size_oblivious": True, "use_duck_shape": False}
-_DYNAMO_SETTINGS = {
-    # Traced NumPy and replayed side effects do not quite behave as they were written.
-    "trace_numpy": False,
-    "side_effect_replay_policy": "error",
-    "record_runtime_overhead": False,
-}
-_INDUCTOR_SETTINGS: dict[str, Any] = {
-    "cpp.dynamic_threads": True,  # The first size seen must not decide about threads for all.
-    "cpp.vec_isa_ok": True,  # Trust the CPU's flags: test builds slow a cold start.
-    "size_asserts": False,  # Dynamo's guards have checked the sizes already.
-}
+_SHAPE_SETTINGS = _existing(_SHAPES, {"backed_size_oblivious": True, "use_duck_shape": False})
+_DYNAMO_SETTINGS = _existing(
+    _DYNAMO,
+    {
+        # Traced NumPy and replayed side effects do not quite behave as they were written.
+        "trace_numpy": False,
+        "side_effect_replay_policy": "error",
+        "record_runtime_overhead": False,
+        "cache_size_limit": _MOST_GRAPHS,
+    },
+)
+_INDUCTOR_SETTINGS = _existing(
+    torch._inductor.config,
+    {
+        "cpp.dynamic_threads": True,  # The first size seen must not decide about threads for all.
+        "cpp.vec_isa_ok": True,  # Trust the CPU's flags: test builds slow a cold start.
+        "size_asserts": False,  # Dynamo's guards have checked the sizes already.
+        # With sizes that may be 1, it fails to divide the loops of a CUDA kernel.
+        "loop_ordering_after_fusion": False,
+    },
+)
 _serial_numbers = itertools.count()
+
+
+def _guards_but_threads(guards: list[Any]) -> list[bool]:
+    """The generated code serves any number of threads. `Compiler` keeps the other modes apart."""
+    return [guard.guard_type != "GLOBAL_STATE" for guard in guards]
+
+
+def _compile_settings() -> dict[str, Any]:
+    settings: dict[str, Any] = {"fullgraph": True, "dynamic": False}
+    if "recompile_limit" in inspect.signature(torch.compile).parameters:
+        settings["recompile_limit"] = _MOST_GRAPHS
+    if "guard_filter_fn" in (torch.compile.__doc__ or ""):
+        settings["options"] = {"guard_filter_fn": _guards_but_threads}
+    return settings
 
 
 class CompileError(Exception):
     """Why a function cannot be compiled, in one line."""
+
+
+def _describe(cause: BaseException) -> str:
+    line = str(cause).strip().partition("\n")[0] or type(cause).__name__
+    if "CxxCompiler" in type(cause).__name__:
+        return f"on a CPU that needs a C++ compiler ({line})"
+    return line
 
 
 def _entry(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
@@ -48,9 +93,11 @@ def _entry(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     return function(*arguments) if torch.compiler.is_dynamo_compiling() else _MISS
 
 
-def _generate_code(graph: torch.fx.GraphModule, inputs: list[Any], cuda_graphs: bool) -> Any:
+def _generate_code(
+    graph: torch.fx.GraphModule, inputs: list[Any], cuda_graphs: bool, **_: Any
+) -> Any:
     for node in graph.graph.find_nodes(op="placeholder"):
-        traced = node.meta["example_value"]
+        traced = node.meta.get("example_value")
         if isinstance(traced, Tensor) and traced._version:
             # Such as a counter, which would see a doubled trial twice.
             raise CompileError("it changes a tensor that is not its own")
@@ -69,13 +116,8 @@ class Graph:
         name = f"graph_{next(_serial_numbers)}"
         code = _entry.__code__.replace(co_name=name, co_qualname=name)
         entry = types.FunctionType(code, globals(), name)
-        settings: dict[str, Any] = {
-            "fullgraph": True,
-            "dynamic": False,
-            "recompile_limit": _MOST_GRAPHS,
-        }
         backend = functools.partial(_generate_code, cuda_graphs=cuda_graphs)
-        self._compile_and_run = torch.compile(entry, backend=backend, **settings)
+        self._compile_and_run = torch.compile(entry, backend=backend, **_compile_settings())
         self._entry = entry
 
     def _run_if_compiled(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
@@ -94,7 +136,9 @@ class Graph:
         # The next replay of a CUDA graph, by any thread, overwrites the outputs of the last.
         with _REPLAYING:
             torch.compiler.cudagraph_mark_step_begin()
-            return map_tensors(torch.clone, self._run(function, arguments))
+            given = set(map(id, named_tensors(arguments).values()))
+            output = self._run(function, arguments)
+            return map_tensors(lambda one: one if id(one) in given else one.clone(), output)
 
     def _run(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         output = self._run_if_compiled(function, arguments)
@@ -118,11 +162,13 @@ class Graph:
             raise CompileError("it depends on something that keeps changing")
         self.allowance -= 1
         try:
-            with shape_config.patch(_SHAPE_SETTINGS), dynamo_config.patch(_DYNAMO_SETTINGS):
+            with _SHAPES.patch(_SHAPE_SETTINGS), _DYNAMO.patch(_DYNAMO_SETTINGS):
                 output = self._compile_and_run(function, arguments)
         except Exception as error:
             cause = getattr(error, "inner_exception", error)
-            self._failure = str(cause).strip().partition("\n")[0] or type(cause).__name__
+            if is_out_of_memory(cause):  # A smaller batch will do.
+                raise cause from None
+            self._failure = _describe(cause)
             raise CompileError(self._failure) from error
         # Still a miss where the user has turned the compiler off.
         return function(*arguments) if output is _MISS else output

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchode._backends import devices
 from torchode._random import Stream
 from torchode._tree import map_tensors
 
@@ -17,10 +18,11 @@ class Lookahead(Stream):
     """
 
     _MOST_STEPS = 64
-    _MOST_ELEMENTS = 2**17
 
     def __init__(self, key: Tensor, dtype: torch.dtype) -> None:
         self._key, self._dtype = key, dtype
+        # What a CPU's cache holds. On a GPU, a launch takes as long as a million elements do.
+        self._most_elements = 2**17 if devices.kind_of(key.device) == "cpu" else 2**21
         self.forget()
 
     def forget(self) -> None:
@@ -34,7 +36,7 @@ class Lookahead(Stream):
         if step not in self._steps or size != self._size:
             # Look further each time that the last look was used up.
             span = 4 * len(self._steps) if step == self._steps.stop and size == self._size else 1
-            room = self._MOST_ELEMENTS // (len(self._key) * size)
+            room = self._most_elements // (len(self._key) * size)
             steps = range(step, step + max(1, min(span, room, self._MOST_STEPS)))
             self._steps, self._size, self._drawn, self._made = steps, size, {}, None
         self._now = step - self._steps.start
@@ -67,7 +69,7 @@ class Lookahead(Stream):
         request = (name, *arguments)
         draws = self._drawn.get(request)
         if draws is None:
-            if elements * len(self._key) * len(self._steps) > 4 * self._MOST_ELEMENTS:
+            if elements * len(self._key) * len(self._steps) > 4 * self._most_elements:
                 return getattr(Stream, name)(self, *arguments)
             draws = self._drawn[request] = getattr(self._ahead, name)(*arguments)
         return draws[self._now]

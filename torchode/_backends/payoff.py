@@ -4,60 +4,85 @@ So the same call makes the same choice, and gives the same bits, on every run.
 """
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchode._engine import stopping
-from torchode._engine.batch import Batch
+from torchode._backends import devices
+from torchode._backends.kernels import switch
 from torchode._inputs.plan import DEFAULT_TOL, Plan
+from torchode._methods.base import Work
+from torchode._step import Clock
 
 # A single trial of up to this many coordinates compiles as two, which is no faster than eager.
 MOST_DOUBLED = 2**15
 
-# Seconds for DE on two CPU cores. Only their ratios matter.
-_COMPILING = 13.0
-_SAVED_PER_COORDINATE = 8e-9
-_SAVED_PER_POINT = 3e-8
-_SAVED_PER_STEP = 5e-5
+_COMPILING = 10.0  # Seconds: between what a cold and a warm disk cache take.
+_CHEAP_OBJECTIVE = Work(launches=6, bytes_per_coordinate=100)
 
 
-def _saving(plan: Plan, evaluations: float, steps: float) -> float:
-    per_point = _SAVED_PER_POINT + _SAVED_PER_COORDINATE * plan.dim
-    return (evaluations * per_point + steps * _SAVED_PER_STEP) * plan.method._compile_gain
+class _Speed(NamedTuple):
+    seconds_per_launch: float
+    bytes_per_second: float
 
 
-def compiling_pays(plan: Plan, running: list[Batch], nfev: Tensor, compiled: bool) -> bool:
+# The CPU's are fitted to two cores. CUDA's are assumed, for a modest card that Python drives.
+_SPEEDS = {"cpu": _Speed(1e-6, 50e9), "cuda": _Speed(10e-6, 250e9)}
+
+
+class Outlook(NamedTuple):
+    """Where a search stands."""
+
+    clock: Clock
+    pop_size: int
+    batches: int
+    live: int  # Trials, as is the next.
+    waiting: int
+    evaluations: Callable[[], int]  # Of all trials so far.
+    spread: Callable[[], Tensor]  # (trials,): of the populations of one batch
+
+
+def compiles_method(plan: Plan) -> bool:
+    """Whether compiling concerns ask and tell too. The kernels leave it nothing to gain there."""
+    return not (switch.runs_on(plan.device) and plan.method._has_kernels)
+
+
+def compiling_pays(plan: Plan, outlook: Outlook, compiled: bool) -> bool:
     """Whether the work that is left would save more than compiling costs, if it is not done yet."""
-    clock, live = running[0].clock, sum(batch.trial_count for batch in running)
-    lone_and_small = live == 1 and running[0].pop_size * plan.dim <= MOST_DOUBLED
-    if lone_and_small or plan.device.type not in ("cpu", "cuda"):
+    clock, pop_size, batches, live, waiting, done, _ = outlook
+    speed = _SPEEDS.get(devices.kind_of(plan.device))
+    if speed is None or (live == 1 and pop_size * plan.dim <= MOST_DOUBLED):
         return False
     if compiled:
         return True
-    waiting = int((nfev == 0).sum())
-    left = plan.budget - clock.nfev
-    most = _saving(plan, live * left + waiting * plan.budget, left / running[0].pop_size)
-    if most < _COMPILING:
+    works = [_CHEAP_OBJECTIVE, *[plan.method._eager_work] * compiles_method(plan)]
+    launches, traffic = map(sum, zip(*works, strict=True))
+
+    def saving(evaluations: float, steps: float) -> float:
+        moving = evaluations * plan.dim * traffic / speed.bytes_per_second
+        return moving + steps * batches * launches * speed.seconds_per_launch
+
+    def saving_until(nfev: float) -> float:
+        return saving(live * (nfev - clock.nfev) + waiting * nfev, (nfev - clock.nfev) / pop_size)
+
+    if saving_until(plan.budget) < _COMPILING:
         return False
     if plan.target is None and plan.tol == 0:
         return True
     # Trials may stop long before their budget. Watch them for a while, then extrapolate.
-    forgone = _saving(plan, int(nfev.sum()), clock.nit)
+    forgone = saving(done(), clock.nit)
     if forgone < _COMPILING / 16:
         return False
-    if forgone > 2 * _COMPILING:
-        return True
-    expected = _expected_evaluations(running[0], plan.tol or DEFAULT_TOL)
-    evaluations = live * (expected - clock.nfev) + waiting * expected
-    return _saving(plan, evaluations, (expected - clock.nfev) / running[0].pop_size) >= _COMPILING
+    expected = _expected_evaluations(outlook, plan.tol or DEFAULT_TOL)
+    return forgone > 2 * _COMPILING or saving_until(expected) >= _COMPILING
 
 
-def _expected_evaluations(batch: Batch, tol: float) -> float:
+def _expected_evaluations(outlook: Outlook, tol: float) -> float:
     """A trial's mean total, if its population goes on shrinking at the rate that it has so far."""
-    spread = stopping.spread(batch.state.method.x, batch.step()).cpu().double()
-    share_done = spread.log() / math.log(min(tol, 0.5))
+    share_done = outlook.spread().cpu().double().log() / math.log(min(tol, 0.5))
     # One that has collapsed and still runs is stuck short of its target.
     shrinking = (share_done > 0) & (share_done < 2)
-    total = torch.where(shrinking, batch.clock.nfev / share_done, torch.inf)
-    return float(total.clamp(batch.clock.nfev, batch.clock.budget).mean())
+    total = torch.where(shrinking, outlook.clock.nfev / share_done, torch.inf)
+    return float(total.clamp(outlook.clock.nfev, outlook.clock.budget).mean())

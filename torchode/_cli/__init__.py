@@ -1,12 +1,14 @@
 """The `torchode` command. Each subcommand is imported when it runs, so `--help` needs no torch."""
 
 import contextlib
+import gc
 import importlib
 import io
 import os
 import sys
 import warnings
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 from torchode._cli.parser import UsageError, parse_arguments
@@ -51,10 +53,22 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: Any) -> int:
-    command = importlib.import_module(f"torchode._cli.{arguments.command}_command")
+    command = _load(f"torchode._cli.{arguments.command}_command")
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         return command.run(arguments)
+
+
+def _load(module: str) -> ModuleType:
+    """Import torch without the garbage collector, which would take a third of that time."""
+    if "torch" in sys.modules or not gc.isenabled():
+        return importlib.import_module(module)
+    gc.disable()
+    try:
+        return importlib.import_module(module)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _show_warning(message: Any, *where: Any, **more: Any) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from torchode import __version__
+from torchode._backends.kernels.status import DESCRIPTION
 from torchode._messages import unknown_name
 
 DEFAULT_TRIALS = 10
@@ -66,7 +67,9 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="torchode", description="Thousands of differential-evolution runs in lockstep."
     )
-    parser.add_argument("--version", action="version", version=f"torchode {__version__}")
+    parser.add_argument(
+        "--version", action="version", version=f"torchode {__version__} ({DESCRIPTION})"
+    )
     commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
     for name, add_arguments, purpose, epilog in (
         ("list", _list, "show the methods, functions and suites", None),
@@ -156,7 +159,9 @@ def _report(parser: argparse.ArgumentParser) -> None:
 
 def _add_device(parser: Any) -> None:
     parser.add_argument(
-        "--device", default="auto", help="cpu, cuda, cuda:1, mps, ... (default: auto, a GPU if any)"
+        "--device",
+        default="auto",
+        help="cpu, cuda, cuda:1, mps, ... (default: auto, a GPU if it has the float type)",
     )
 
 

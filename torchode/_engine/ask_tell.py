@@ -5,8 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchode._backends.kernels.switch import with_kernel
 from torchode._methods.base import Method, State
 from torchode._operators.population import between, take
+from torchode._operators.selection import nan_last
 from torchode._random import Stream
 from torchode._result import Status
 from torchode._step import Box, Step
@@ -46,9 +48,9 @@ def make_step(fixed: Fixed, nfev: Tensor, random: Stream) -> Step:
     return Step(random, fixed.box, nfev, fixed.budget, fixed.tol)
 
 
-def _next_step(fixed: Fixed, best: BestSoFar, state: State, random: Stream | None) -> Step:
-    if random is None:  # Compiled, the numbers are drawn where they are used.
-        random = Stream(fixed.key, best.nit + 1, state.x.shape[1], state.x.dtype)
+def _own_step(fixed: Fixed, best: BestSoFar, state: State) -> Step:
+    """Compiled, the random numbers are drawn where they are used."""
+    random = Stream(fixed.key, best.nit + 1, state.x.shape[1], state.x.dtype)
     return make_step(fixed, best.nfev, random)
 
 
@@ -71,10 +73,10 @@ def start(fixed: Fixed, x: Tensor, evaluation: Evaluation, step: Step) -> tuple[
 
 
 def ask(
-    fixed: Fixed, best: BestSoFar, state: State, random: Stream | None = None
+    fixed: Fixed, best: BestSoFar, state: State, step: Step | None = None
 ) -> tuple[Tensor, State]:
     """The next points (trials, Np, D), all inside the box."""
-    step = _next_step(fixed, best, state, random)
+    step = step or _own_step(fixed, best, state)
     points, state = fixed.method.ask(state, step)
     return step.clip(points), state
 
@@ -85,10 +87,10 @@ def tell(
     state: State,
     points: Tensor,
     evaluation: Evaluation,
-    random: Stream | None = None,
+    step: Step | None = None,
 ) -> tuple[BestSoFar, State]:
     """Take in the evaluation of the points."""
-    step = _next_step(fixed, best, state, random)
+    step = step or _own_step(fixed, best, state)
     values, violation, step.gradient = evaluation
     cost = cost_of(values, violation)
     state = fixed.method.tell(state, points, cost, step)
@@ -101,7 +103,7 @@ def cost_of(values: Tensor, violation: Tensor | None) -> Tensor:
     Feasible values keep every bit up to 1e149 (1e17 in float32) and tie beyond. The range above
     holds the fourth root of the violation, which fits there whatever its size.
     """
-    cost = values.nan_to_num(torch.inf, torch.inf, -torch.inf)
+    cost = nan_last(values)
     if violation is None:
         return cost
     ceiling, scale = _ceiling_and_scale(values.dtype)
@@ -121,21 +123,38 @@ def _note(
     values: Tensor,
     violation: Tensor | None,
 ) -> BestSoFar:
-    running = best.status.logical_not()  # RUNNING is 0.
-    least, index = cost.min(1)
-    improved = (least < best.cost) & running
-    improved_row = improved.unsqueeze(1)
-    best_cost = torch.where(improved, least, best.cost)
     outcome = best.outcome
     if outcome is not None and violation is not None:
-        found = take(torch.stack([values, violation], dim=-1), index)
-        outcome = torch.where(improved_row, found, outcome)
         target = target.clamp(max=_ceiling_and_scale(target.dtype)[0])  # Above it is infeasible.
-    return BestSoFar(
-        x=torch.where(improved_row, take(points, index), best.x),
-        cost=best_cost,
-        outcome=outcome,
-        nfev=best.nfev.add(running, alpha=points.shape[1]),
-        nit=best.nit + running,
-        status=best.status.masked_fill(best_cost <= target, int(Status.TARGET)),
+    x, least, *counts = keep_best(
+        best.x, best.cost, best.nfev, best.nit, best.status, target, points, cost
+    )
+    if outcome is not None and violation is not None:
+        found = take(torch.stack([values, violation], dim=-1), cost.argmin(1))
+        outcome = torch.where((least < best.cost).unsqueeze(1), found, outcome)
+    return BestSoFar(x, least, outcome, *counts)
+
+
+@with_kernel
+def keep_best(
+    x: Tensor,
+    least: Tensor,
+    nfev: Tensor,
+    nit: Tensor,
+    status: Tensor,
+    target: Tensor,
+    points: Tensor,
+    cost: Tensor,
+) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+    """The first five, which are fields of `BestSoFar`, after a step with these points."""
+    running = status.logical_not()  # RUNNING is 0.
+    newest, index = cost.min(1)
+    improved = (newest < least) & running
+    least = torch.where(improved, newest, least)
+    return (
+        torch.where(improved.unsqueeze(1), take(points, index), x),
+        least,
+        nfev.add(running, alpha=points.shape[1]),
+        nit + running,
+        status.masked_fill(least <= target, int(Status.TARGET)),
     )

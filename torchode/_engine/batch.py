@@ -5,7 +5,11 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch._C import _InferenceMode  # It takes a third off the cost of a small operation.
 
+from torchode._backends.branching import count_marked
+from torchode._backends.kernels import switch
+from torchode._backends.kernels.stream import KernelStream
 from torchode._backends.lookahead import Lookahead
 from torchode._engine import ask_tell, stopping
 from torchode._engine.ask_tell import BestSoFar, Evaluation, Fixed
@@ -13,7 +17,7 @@ from torchode._inputs.plan import Plan
 from torchode._inputs.space import make_box, round_down, round_integers
 from torchode._methods.base import State, check_state
 from torchode._methods.settings import bind, for_trials
-from torchode._random import Stream, trial_keys
+from torchode._random import trial_keys
 from torchode._result import Status
 from torchode._step import Clock, Step
 from torchode._tree import join_trials, map_tensors, take_trials
@@ -41,6 +45,7 @@ class Offer(NamedTuple):
 
     points: Tensor  # (trials, Np, D), with integer coordinates not yet rounded
     state: State
+    step: Step
 
 
 class Compiled(NamedTuple):
@@ -76,14 +81,20 @@ def gather_trials(plan: Plan, rows: range) -> Trials:
     return map_tensors(move, Trials(places, map_tensors(torch.clone, fixed), data, x0))
 
 
+def _streams(fixed: Fixed) -> Lookahead | KernelStream:
+    kind = KernelStream if switch.runs_on(fixed.key.device) else Lookahead
+    return kind(fixed.key, fixed.target.dtype)
+
+
 class Batch(NamedTuple):
     """Some trials at the same step, with their state."""
 
     trials: Trials
     integer: Tensor | None  # (D,)
     clock: Clock
-    random: Lookahead
+    random: Lookahead | KernelStream
     may_converge: bool
+    pop_size: int  # The number of points that each trial offers in the next step.
     state: Any = None  # A BatchState, once the first population has its values.
 
     @classmethod
@@ -91,76 +102,68 @@ class Batch(NamedTuple):
         """A batch that has evaluated nothing yet."""
         integer = None if plan.integer is None else plan.integer.to(plan.device)
         clock = Clock(-1, 0, plan.budget, plan.pop_size)
-        return cls(trials, integer, clock, Lookahead(trials.fixed.key, plan.dtype), plan.tol > 0)
+        return cls(trials, integer, clock, _streams(trials.fixed), plan.tol > 0, plan.pop_size)
 
     @property
     def trial_count(self) -> int:
         return self.trials.rows.shape[0]
 
-    @property
-    def pop_size(self) -> int:
-        """The number of points that each trial offers in the next step."""
-        return self.clock.pop_size if self.state is None else self.state.method.x.shape[1]
-
-    def stream(self) -> Stream:
-        """The random numbers of the next step."""
-        return self.random.at(self.clock.nit + 1, self.pop_size)
-
     def step(self) -> Step:
         """The surroundings of the next step."""
         fixed = self.trials.fixed
         nfev = fixed.budget * 0 if self.state is None else self.state.best.nfev
-        return ask_tell.make_step(fixed, nfev, self.stream())
+        return ask_tell.make_step(fixed, nfev, self.random.at(self.clock.nit + 1, self.pop_size))
 
     def rounded(self, points: Tensor) -> Tensor:
         return round_integers(points, self.trials.fixed.box, self.integer)
 
-    def _eagerly(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-        with torch.inference_mode():  # It takes a third off the cost of a small operation.
-            return function(*arguments, self.stream())
-
     def ask(self, compiled: Compiled | None = None) -> Offer:
+        step = self.step()
         if self.state is None:
-            return Offer(
-                ask_tell.first_population(self.step(), self.pop_size, self.trials.x0), None
-            )
-        arguments = self.trials.fixed, self.state.best, self.state.method
-        offer = Offer(
-            *(compiled.ask(*arguments) if compiled else self._eagerly(ask_tell.ask, arguments))
-        )
-        if offer.points.shape != self.state.method.x.shape:
+            x = ask_tell.first_population(step, self.pop_size, self.trials.x0)
+            return Offer(x, None, step)
+        fixed, (best, state, _) = self.trials.fixed, self.state
+        if compiled:
+            points, asked = compiled.ask(fixed, best, state)
+        else:
+            with _InferenceMode(True):
+                points, asked = ask_tell.ask(fixed, best, state, step)
+        if points.shape != state.x.shape:
             raise ValueError(
-                f"the method's ask gave points of shape {tuple(offer.points.shape)}; they must be "
-                f"shaped like its population, {tuple(self.state.method.x.shape)}"
+                f"the method's ask gave points of shape {tuple(points.shape)}; they must be "
+                f"shaped like its population, {tuple(state.x.shape)}"
             )
-        return offer
+        return Offer(points, asked, step)
 
     def tell(
         self, offer: Offer, evaluation: Evaluation, compiled: Compiled | None = None
     ) -> "Batch":
-        fixed = self.trials.fixed
+        fixed, (points, state, step) = self.trials.fixed, offer
         if self.state is None:
-            best, state = ask_tell.start(fixed, offer.points, evaluation, self.step())
+            best, state = ask_tell.start(fixed, points, evaluation, step)
             check_state(state, self.trial_count)
             watch = stopping.start_watch(ask_tell.cost_of(evaluation.values, evaluation.violation))
+            return self._advanced_to(best, state, watch, step)
+        best, _, watch = self.state
+        if compiled:
+            best, state = compiled.tell(fixed, best, state, points, evaluation)
         else:
-            arguments = fixed, self.state.best, offer.state, offer.points, evaluation
-            best, state = (
-                compiled.tell(*arguments) if compiled else self._eagerly(ask_tell.tell, arguments)
-            )
-            watch = self.state.watch
-        return self.advanced_to(best, state, watch)
+            with _InferenceMode(True):
+                best, state = ask_tell.tell(fixed, best, state, points, evaluation, step)
+        return self._advanced_to(best, state, watch, step)
 
-    def advanced_to(self, best: BestSoFar, state: State, watch: stopping.Watch) -> "Batch":
+    def _advanced_to(
+        self, best: BestSoFar, state: State, watch: stopping.Watch, step: Step
+    ) -> "Batch":
         """This batch after a step with the given outcome, and after the work between steps."""
-        fixed, old, size = self.trials.fixed, self.clock, self.pop_size
+        trials, old, size = self.trials, self.clock, self.pop_size
         clock = Clock(old.nit + 1, old.nfev + size, old.budget, old.pop_size)
-        step = ask_tell.make_step(fixed, best.nfev, self.random.at(clock.nit, size))
-        after = BatchState(best, fixed.method._between_steps(state, step, clock), watch)
-        batch = Batch(self.trials, self.integer, clock, self.random, self.may_converge, after)
-        if batch.exhausted or stopping.is_due(clock.nit):
-            return batch._checked(step)
-        return batch
+        step = ask_tell.make_step(trials.fixed, best.nfev, step.random)
+        after = trials.fixed.method._between_steps(state, step, clock)
+        size = size if after is state else after.x.shape[1]
+        state = BatchState(best, after, watch)
+        batch = Batch(trials, self.integer, clock, self.random, self.may_converge, size, state)
+        return batch._checked(step) if batch.exhausted or stopping.is_due(clock.nit) else batch
 
     @property
     def exhausted(self) -> bool:
@@ -169,6 +172,10 @@ class Batch(NamedTuple):
 
     def _checked(self, step: Step) -> "Batch":
         """Mark the trials that have converged, failed or used up their budget."""
+        with _InferenceMode(True):
+            return self._replace(state=self._with_verdicts(step))
+
+    def _with_verdicts(self, step: Step) -> BatchState:
         best, state, watch = self.state
         verdict = torch.full_like(best.status, Status.MAX_EVALS if self.exhausted else 0)
         found_nothing = best.cost == torch.inf
@@ -182,7 +189,14 @@ class Batch(NamedTuple):
         if self.exhausted or stopping.may_give_up(self.clock):
             verdict = verdict.masked_fill(found_nothing, Status.FAILED)
         status = torch.where(best.status == Status.RUNNING, verdict, best.status)
-        return self._replace(state=BatchState(best._replace(status=status), state, watch))
+        return BatchState(best._replace(status=status), state, watch)
+
+    def running_rows(self) -> Tensor | None:
+        """The rows of the trials that have not stopped, or None if that is all of them."""
+        status = None if self.state is None else self.state.best.status
+        if status is None or status.is_meta or not count_marked(status):
+            return None
+        return (status == Status.RUNNING).nonzero().squeeze(1)
 
     def take(self, rows: Tensor) -> "Batch":
         """Only the given rows of this batch."""
@@ -192,5 +206,4 @@ class Batch(NamedTuple):
     def join(self, other: "Batch") -> "Batch":
         """This batch and another at the same step, as one."""
         trials, state = join_trials([(one.trials, one.state) for one in (self, other)])
-        random = Lookahead(trials.fixed.key, trials.fixed.target.dtype)
-        return self._replace(trials=trials, state=state, random=random)
+        return self._replace(trials=trials, state=state, random=_streams(trials.fixed))

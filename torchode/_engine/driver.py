@@ -5,13 +5,17 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+from torchode._backends import devices
+from torchode._backends.threads import ThreadGovernor
 from torchode._engine.batch import Batch
 from torchode._engine.evaluator import Evaluator
-from torchode._engine.polish import polish_next_trials
+from torchode._engine.polish import next_to_polish, polish_trials
 from torchode._engine.progress_bar import ProgressBar
 from torchode._engine.scheduler import ROUND, Scheduler
 from torchode._result import Result, Status
 from torchode._saving.checkpoint import CheckpointFile
+
+_LIGHT_STEP = 2**14  # Coordinates of a built-in function, below which threads only get in the way.
 
 
 class Driver:
@@ -30,6 +34,8 @@ class Driver:
         self._callback, self._checkpoint = callback, checkpoint
         self._deadline = time.monotonic() + max_time
         self._bar = ProgressBar(scheduler, progress)
+        self._threads = ThreadGovernor(devices.kind_of(scheduler.plan.device) == "cpu")
+        self._at_work = 0  # The trials of the batch in hand.
         # Whoever may stop the run should find all trials equally far along.
         self._round = ROUND if callback is None and max_time == math.inf else 1
 
@@ -42,6 +48,7 @@ class Driver:
             self._salvage(error)
             raise
         finally:
+            self._threads.close()
             self._bar.close()
         result = self._scheduler.result(stopped_by)
         if self._checkpoint is not None:
@@ -55,16 +62,26 @@ class Driver:
     def _search_until_stopped(self) -> Status:
         scheduler = self._scheduler
         while self._unfinished:
-            if scheduler.started < scheduler.plan.trials and scheduler.has_room():
-                self._start_wave()
-            else:
-                self._make_round()
+            starting = scheduler.started < scheduler.plan.trials and scheduler.has_room()
+            self._within_memory(self._start_wave if starting else self._make_round)
             if self._callback is not None and self._callback(scheduler.result()):
                 return Status.STOPPED
             if self._unfinished and time.monotonic() >= self._deadline:
-                self._sample_waiting_trials()
+                self._within_memory(self._sample_waiting_trials)
                 return Status.MAX_TIME
         return Status.RUNNING
+
+    def _within_memory(self, work: Callable[[], None]) -> None:
+        """Take up `work` again with smaller batches while memory runs out. Steps are pure."""
+        while True:
+            try:
+                return work()
+            except (MemoryError, RuntimeError) as error:
+                if self._at_work < 2 or not devices.is_out_of_memory(error):
+                    raise
+            # Only here has the traceback let go of the step's tensors.
+            self._scheduler.make_room(self._at_work)
+            self._at_work = 0
 
     @property
     def _unfinished(self) -> bool:
@@ -83,12 +100,17 @@ class Driver:
     def _sample_waiting_trials(self) -> None:
         """Give each trial that never got its turn the best point of its first population."""
         for batch in self._scheduler.waiting():
+            self._at_work = batch.trial_count
             self._scheduler.results.write(self._evaluator.step(batch, None))
 
     def _make_round(self) -> None:
         scheduler = self._scheduler
         scheduler.regroup()
-        self._evaluator.compile(scheduler.compiled is not None)
+        self._evaluator.compile(scheduler.compiler if scheduler.compiling else None)
+        largest = max(batch.trial_count * batch.pop_size for batch in scheduler.running)
+        self._threads.expect(
+            self._evaluator.built_in and largest * scheduler.plan.dim < _LIGHT_STEP
+        )
         behind = min(batch.clock.nit for batch in scheduler.running)
         goal = behind - behind % self._round + self._round
         for place, batch in enumerate(scheduler.batches):
@@ -100,9 +122,9 @@ class Driver:
                 return
 
     def _step(self, place: int, batch: Batch) -> Batch | None:
-        left = self._scheduler.commit(
-            place, batch, self._evaluator.step(batch, self._scheduler.compiled)
-        )
+        scheduler, self._at_work = self._scheduler, batch.trial_count
+        left = scheduler.commit(place, batch, self._evaluator.step(batch, scheduler.compiled))
+        self._threads.note(self._at_work * batch.pop_size)
         self._tend()
         return left
 
@@ -112,12 +134,17 @@ class Driver:
             self._checkpoint.save_if_due()
 
     def _polish(self) -> None:
-        self._evaluator.compile(False)
+        self._evaluator.compile(None)
         while self._scheduler.polished < self._scheduler.plan.trials:
             if time.monotonic() >= self._deadline:
                 return
-            polish_next_trials(self._scheduler, self._evaluator, self._deadline, self._save_last)
+            self._within_memory(self._polish_next_trials)
             self._tend()
+
+    def _polish_next_trials(self) -> None:
+        rows = next_to_polish(self._scheduler)
+        self._at_work = len(rows)
+        polish_trials(rows, self._scheduler, self._evaluator, self._deadline, self._save_last)
 
     def _save_last(self) -> None:
         """Keep a polish that is cut short out of the file, so that a resumed run does it whole."""

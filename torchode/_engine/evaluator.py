@@ -1,15 +1,16 @@
 """The objective and the constraints of a search, evaluated for a batch."""
 
-from typing import Any
-
-from torch import Tensor
+from typing import TYPE_CHECKING, Any
 
 from torchode._engine.ask_tell import Evaluation
-from torchode._engine.batch import Batch, Compiled
+from torchode._engine.batch import Batch, Compiled, Offer
 from torchode._inputs.gradients import evaluate_with_gradient
 from torchode._inputs.objective import UserFunction
 from torchode._inputs.plan import Plan
 from torchode._inputs.returned import total_violation
+
+if TYPE_CHECKING:
+    from torchode._backends.compiler import Compiler
 
 
 class Evaluator:
@@ -24,19 +25,21 @@ class Evaluator:
         )
         self.constraints = make_constraints(constraints, vectorized, all_trials)
         self.noisy = plan.problem is not None and plan.problem.noisy
+        self.built_in = constraints is None and getattr(objective, "_built_in", False)
         self._plan = plan
         self._gradients_unchecked = plan.polish
-        self._compiled = False
+        self._compiler: Compiler | None = None
 
     def step(self, batch: Batch, compiled: Compiled | None) -> Batch:
         """The batch after its next points have been asked for, evaluated and told."""
         offer = batch.ask(compiled)
-        return batch.tell(offer, self._evaluate(batch, offer.points), compiled)
+        return batch.tell(offer, self._evaluate(batch, offer), compiled)
 
-    def _evaluate(self, batch: Batch, points: Tensor) -> Evaluation:
-        x, data = batch.rounded(points), batch.trials.data
-        noise = batch.stream().uniform("noise", x.shape[1])[..., 0].clone() if self.noisy else None
-        gradient = None
+    def _evaluate(self, batch: Batch, offer: Offer) -> Evaluation:
+        x, data = batch.rounded(offer.points), batch.trials.data
+        noise = gradient = None
+        if self.noisy:
+            noise = offer.step.random.uniform("noise", x.shape[1])[..., 0].clone()
         if self._plan.method._uses_gradients:
             values, gradient = evaluate_with_gradient(self.objective, x, data, noise)
         elif self._gradients_unchecked:
@@ -51,16 +54,14 @@ class Evaluator:
             return Evaluation(values, None, gradient)
         return Evaluation(values, total_violation(self.constraints(x, data).detach()), gradient)
 
-    def compile(self, wanted: bool = True) -> None:
-        """From now on, run compiled whichever of the functions can be; or run none so."""
-        if wanted == self._compiled:
+    def compile(self, compiler: "Compiler | None") -> None:
+        """From now on, run compiled whichever of the functions can be; or, with None, none."""
+        if compiler is self._compiler:
             return
-        from torchode._backends.compiler import compile_user_function
-
-        self._compiled = wanted
+        self._compiler = compiler
         for user in (self.objective, self.constraints):
             if user is not None and user.vectorized:
-                user.compiled = compile_user_function(user.function, self._plan) if wanted else None
+                user.compiled = compiler.for_user(user.function) if compiler else None
 
 
 def make_constraints(constraints: Any, vectorized: bool, trials: int) -> UserFunction | None:

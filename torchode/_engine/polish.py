@@ -33,26 +33,35 @@ class Working(NamedTuple):
     data: Any
 
 
-def polish_next_trials(
-    scheduler: Scheduler, evaluator: Evaluator, deadline: float, on_deadline: Callable[[], None]
+def next_to_polish(scheduler: Scheduler) -> range:
+    """The next block of the results' rows."""
+    return range(scheduler.polished, scheduler.plan.trials)[
+        : scheduler.capacity(quasi_newton.MEMORY)
+    ]
+
+
+def polish_trials(
+    rows: range,
+    scheduler: Scheduler,
+    evaluator: Evaluator,
+    deadline: float,
+    on_deadline: Callable[[], None],
 ) -> None:
-    """Polish the next block of the results' rows, and advance `scheduler.polished`.
+    """Polish the block that `next_to_polish` names, and advance `scheduler.polished`.
 
     At the `deadline`, on the monotonic clock, it calls `on_deadline` and then keeps what it has
     gained so far.
     """
-    plan, first = scheduler.plan, scheduler.polished
-    stop = min(plan.trials, first + scheduler.capacity(quasi_newton.MEMORY))
-    block = map_tensors(lambda column: column[first:stop], scheduler.results.entries)
+    block = map_tensors(lambda column: column[rows.start : rows.stop], scheduler.results.entries)
     polished = map_tensors(torch.clone, block)
-    for _ in _polish(plan, range(first, stop), polished, evaluator):
+    for _ in _polish(scheduler.plan, rows, polished, evaluator):
         if time.monotonic() >= deadline:
             on_deadline()
             break
 
     def write() -> None:
         map_tensors(Tensor.copy_, block, polished)
-        scheduler.polished = stop
+        scheduler.polished = rows.stop
 
     try:
         write()

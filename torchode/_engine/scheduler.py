@@ -1,26 +1,28 @@
 """All trials of a plan: which wait, which run in which batch, and which have finished."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import torch
-from torch import Tensor
 
-from torchode._backends.devices import keep_freed_memory, require_memory
-from torchode._backends.payoff import compiling_pays
-from torchode._engine import stopping
+from torchode._backends import devices
+from torchode._backends.branching import count_marked
+from torchode._backends.payoff import Outlook, compiles_method, compiling_pays
+from torchode._backends.sizing import Sizing
+from torchode._engine import ask_tell, stopping
 from torchode._engine.batch import Batch, Compiled, gather_trials
 from torchode._engine.results import HISTORY_RECORDS, ResultTable
 from torchode._inputs.plan import Plan
 from torchode._result import Result, Status
 from torchode._tree import named_tensors
 
+if TYPE_CHECKING:
+    from torchode._backends.compiler import Compiler
+
 ROUND = 32  # Steps between looks at the masks on a GPU, and between changes of batch on a CPU.
-_CPU_COORDINATES, _CPU_POINTS = 2**18, 2**15  # A batch of this size stays in the cache.
-_GPU_COORDINATES = 2**25
-_WAVE_BYTES = 2**30  # The state of the trials that run at one time.
-_WORKING_COPIES = 16  # A step's temporaries, in populations.
 
 
 @contextlib.contextmanager
@@ -37,45 +39,34 @@ class Scheduler:
     """
 
     def __init__(self, plan: Plan, constrained: bool | None, *, one_batch: bool = False) -> None:
-        """With `one_batch`, all trials are one batch, which holds only those still running."""
+        """With `one_batch`, all trials are one batch, and their status is read at every step."""
         self.plan, self.one_batch = plan, one_batch
         self.constrained = constrained  # None until an ask/tell caller has shown which.
-        self._check_memory()
-        keep_freed_memory()
+        self._sizing = Sizing(
+            plan, one_batch, 2 * plan.dim + 16 + 5 * HISTORY_RECORDS * plan.history
+        )
+        self.capacity = self._sizing.capacity
+        devices.keep_freed_memory()
         self.results = ResultTable(plan)
         self.batches: list[Batch | None] = []  # None is a batch whose trials have all finished.
         self.compiling = plan.compile is True
         self.started = self.polished = 0  # Trials.
         self.compiled: Compiled | None = None
 
-    def _check_memory(self) -> None:
-        plan = self.plan
-        together = min(self.capacity(plan.pop_size), plan.trials)
-        working = _WORKING_COPIES * together * plan.pop_size * (plan.dim + 2)
-        results = plan.trials * (2 * plan.dim + 16 + 5 * HISTORY_RECORDS * plan.history)
-        require_memory(
-            (working + results) * plan.dtype.itemsize,
-            plan.device,
-            f"a search with trials={plan.trials:,}, pop_size={plan.pop_size:,} and D={plan.dim:,}",
-            "lower pop_size, or run the trials in slices with first_trial=",
-        )
+    @functools.cached_property
+    def compiler(self) -> "Compiler":
+        from torchode._backends.compiler import Compiler  # Loading PyTorch's compiler is slow.
 
-    def capacity(self, pop_size: int) -> int:
-        """The most trials in one batch."""
-        if self.one_batch:
-            return self.plan.trials
-        if self.plan.device.type != "cpu":
-            return max(1, _GPU_COORDINATES // (pop_size * self.plan.dim))
-        return max(1, min(_CPU_COORDINATES // self.plan.dim, _CPU_POINTS) // pop_size)
+        return Compiler(self.plan)
 
     @property
     def running(self) -> list[Batch]:
         return [batch for batch in self.batches if batch is not None]
 
-    @property
+    @functools.cached_property
     def _prompt(self) -> bool:
         """Whether a trial leaves its batch in the very step in which it finishes."""
-        return self.one_batch or self.plan.device.type == "cpu"
+        return devices.kind_of(self.plan.device) == "cpu"
 
     def waiting(self) -> Iterator[Batch]:
         """The trials that have not started, in batches of about equal size."""
@@ -91,7 +82,7 @@ class Scheduler:
         if not running:
             return True
         held = sum(tensor.nbytes for tensor in named_tensors(running[-1].state).values())
-        return running[0].clock.nit == 0 and held * len(running) < _WAVE_BYTES
+        return running[0].clock.nit == 0 and self._sizing.has_room(held * len(running))
 
     def commit(self, place: int, batch: Batch, after: Batch) -> Batch | None:
         """Accept a step of the batch at `place`, and return what is left of it."""
@@ -103,15 +94,16 @@ class Scheduler:
         return left
 
     def _without_finished(self, batch: Batch) -> Batch | None:
-        nit = batch.clock.nit
+        nit, exhausted = batch.clock.nit, batch.exhausted
+        watched = self._prompt or self.one_batch
         may_have_changed = self.plan.target is not None or stopping.is_due(nit)
-        if not (batch.exhausted or (may_have_changed if self._prompt else nit % ROUND == 0)):
+        if not (exhausted or (may_have_changed if watched else nit % ROUND == 0)):
             return batch
         status = batch.state.best.status
-        if batch.exhausted or status.is_meta:  # The meta device has shapes, but no values.
-            finished = batch.trial_count * batch.exhausted
+        if exhausted or status.is_meta:  # The meta device has shapes, but no values.
+            finished = batch.trial_count * exhausted
         else:
-            finished = int(status.count_nonzero())
+            finished = count_marked(status)
         # On a GPU each new shape costs a new CUDA graph, so wait until half of the batch is idle.
         if finished == 0 or not (self._prompt or 2 * finished >= batch.trial_count):
             return batch
@@ -137,28 +129,46 @@ class Scheduler:
         if not joined:
             return
         if self.plan.compile == "auto" and all(batch.clock.nit % ROUND == 0 for batch in joined):
-            self.compiling = compiling_pays(self.plan, joined, self.evaluations(), self.compiling)
+            self.compiling = compiling_pays(self.plan, self._outlook(), self.compiling)
         if not self.compiling:
             self.compiled = None
-        elif self.compiled is None:
-            from torchode._backends.compiler import compile_step
+        elif self.compiled is None and compiles_method(self.plan):
+            compiled = self.compiler.for_method
+            self.compiled = Compiled(compiled(ask_tell.ask), compiled(ask_tell.tell))
 
-            self.compiled = compile_step(self.plan)
+    def _outlook(self) -> Outlook:
+        running = self.running
+        first = running[0]
+        return Outlook(
+            first.clock,
+            first.pop_size,
+            batches=len(running),
+            live=sum(batch.trial_count for batch in running),
+            waiting=self.plan.trials - self.started,
+            evaluations=self._evaluations,
+            spread=lambda: stopping.spread(first.state.method.x, *first.trials.fixed.box[:2]),
+        )
+
+    def _evaluations(self) -> int:
+        """Of all trials so far."""
+        nfev = self.results.entries.nfev.clone()
+        for batch in self.running:
+            nfev[batch.trials.rows] = batch.state.best.nfev
+        return int(nfev.sum())
 
     def _parts_of(self, batch: Batch) -> list[Batch]:
-        """The batch itself, unless its population has outgrown it."""
-        parts = batch.trial_count // self.capacity(batch.pop_size)
+        """The batch itself, unless it has outgrown its room."""
+        parts = self._sizing.parts(batch.trial_count, batch.pop_size)
         if parts < 2:
             return [batch]
         rows = torch.arange(batch.trial_count, device=self.plan.device)
         return [batch.take(part) for part in rows.chunk(parts)]
 
-    def evaluations(self) -> Tensor:
-        """Each trial's count so far: (trials,)."""
-        nfev = self.results.entries.nfev.clone()
+    def make_room(self, trials: int) -> None:
+        """After a batch of so many trials has run out of memory, have later ones half as large."""
+        self._sizing.halve(trials)
         for batch in self.running:
-            nfev[batch.trials.rows] = batch.state.best.nfev
-        return nfev
+            batch.random.forget()
 
     def result(self, unfinished: Status = Status.RUNNING) -> Result:
         """The results so far, with `unfinished` as the status of the trials that could go on."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchode._backends.kernels.switch import with_kernel
 from torchode._operators.population import extent
 from torchode._step import Clock, Step
 
@@ -34,7 +35,8 @@ def may_give_up(clock: Clock) -> bool:
     return clock.nfev >= _FAIL_AFTER_EVALS and clock.nit >= _FAIL_AFTER_STEPS
 
 
-def spread(x: Tensor, step: Step) -> Tensor:
+@with_kernel
+def spread(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """The extent of a population (trials, Np, D) in its least settled coordinate: (trials,).
 
     It is measured against the box, or against 1 + |x| if that is less, so that generous bounds
@@ -43,7 +45,7 @@ def spread(x: Tensor, step: Step) -> Tensor:
     low, high = extent(x)
     size, limits = low.abs(), torch.finfo(x.dtype)
     resolved = (high - low - 4 * limits.eps * size).clamp(min=0)
-    scale = torch.minimum(step.upper - step.lower, 1 + size).clamp(min=limits.tiny)
+    scale = torch.minimum(upper - lower, 1 + size).clamp(min=limits.tiny)
     return (resolved / scale).amax((1, 2))
 
 
@@ -56,4 +58,6 @@ def collapsed(x: Tensor, cost: Tensor, watch: Watch, step: Step) -> tuple[Tensor
     rounding = 4 * torch.finfo(cost.dtype).eps * best.abs()
     level = (worst <= best + rounding) & (worst + rounding < watch.first_worst)
     watch = watch._replace(level_checks=(watch.level_checks + 1) * level)
-    return (spread(x, step) <= step.tol) | (watch.level_checks >= _LEVEL_CHECKS), watch
+    return (spread(x, step.lower, step.upper) <= step.tol) | (
+        watch.level_checks >= _LEVEL_CHECKS
+    ), watch

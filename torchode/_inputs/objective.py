@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchode._backends.devices import is_out_of_memory
 from torchode._inputs.returned import as_tensor, read_constraint_values, read_constraints_of_point
 from torchode._inputs.row_misuse import RowsPicked, depends_on_place, rows_held_by
 from torchode._messages import read_flag
@@ -54,7 +55,8 @@ class UserFunction:
         try:
             returned = self._call(x, data, noise)
         except (RuntimeError, TypeError, ValueError, IndexError) as error:
-            self._explain(error, x)
+            if not is_out_of_memory(error):
+                self._explain(error, x)
             raise
         if not self._is_constraints:
             values = as_tensor(returned, x, self._who)
@@ -147,5 +149,6 @@ def _rows(tree: Any, rows: slice | int) -> Any:
 
 def call(function: Callable[..., Any], x: Tensor, data: Any, noise: Tensor | None) -> Any:
     """Call a user's function on a copy of x, which it is free to change."""
-    arguments = (x.clone(),) if data is None else (x.clone(), data)
+    x = x if getattr(function, "_built_in", False) else x.clone()
+    arguments = (x,) if data is None else (x, data)
     return function(*arguments) if noise is None else function(*arguments, noise=noise)

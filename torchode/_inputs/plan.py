@@ -99,7 +99,7 @@ def make_plan(
     given += data_tensors
     if device is None:
         device = next((item.device for item in given if item.device.type != "cpu"), None)
-    device = resolve_device(device)
+    device = resolve_device(device, resolve_dtype(dtype, torch.device("cpu"), given).itemsize == 4)
     dtype = resolve_dtype(dtype, device, given)
     check_bounds_fit(box, integer, dtype)
 

@@ -3,10 +3,10 @@
 import abc
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchode._methods.settings import check_settings
+from torchode._operators.selection import replace
 from torchode._step import Clock, Step
 
 # A NamedTuple of tensors, or of such tuples, with the trial axis first. It has at least the
@@ -19,6 +19,13 @@ class Population(NamedTuple):
 
     x: Tensor  # (trials, Np, D)
     cost: Tensor  # (trials, Np)
+
+
+class Work(NamedTuple):
+    """What a step costs in eager tensor code, as `scripts/benchmark.py launches` counts it."""
+
+    launches: int
+    bytes_per_coordinate: int
 
 
 def check_state(state: State, trials: int, path: str = "state") -> None:
@@ -51,9 +58,13 @@ class Method(abc.ABC):
         return False
 
     @property
-    def _compile_gain(self) -> float:
-        """What compiling saves for each second that it takes, relative to plain DE."""
-        return 1.0
+    def _eager_work(self) -> Work:
+        return Work(launches=170, bytes_per_coordinate=350)
+
+    @property
+    def _has_kernels(self) -> bool:
+        """Whether its hot code is the library's operators, and not a user's own tensor code."""
+        return type(self).ask.__module__.startswith("torchode.")
 
     @property
     def _uses_gradients(self) -> bool:
@@ -72,6 +83,10 @@ class Method(abc.ABC):
         """The population used when the caller names none."""
         return 100
 
+    def _largest_population(self, pop_size: int, dim: int, budget: int) -> int:
+        """The most points that a trial ever holds, if it starts with `pop_size`."""
+        return pop_size
+
     def start(self, x: Tensor, cost: Tensor, step: Step) -> State:
         """The state that follows from the first population."""
         return Population(x, cost)
@@ -86,10 +101,8 @@ class Method(abc.ABC):
 
     def adopt(self, state: State, chosen: Tensor, points: Tensor, cost: Tensor) -> State:
         """Put `points` in the places that `chosen` (trials, Np) marks. Opposition calls this."""
-        return state._replace(
-            x=torch.where(chosen.unsqueeze(-1), points, state.x),
-            cost=torch.where(chosen, cost, state.cost),
-        )
+        x, cost = replace(state.x, state.cost, points, cost, chosen)
+        return state._replace(x=x, cost=cost)
 
     def _between_steps(self, state: State, step: Step, clock: Clock) -> State:
         """Work that is rare or changes shapes, such as shrinking the population.

@@ -8,8 +8,9 @@ from torch import Tensor
 from torchode._messages import unknown_name
 from torchode._methods.base import Method, State
 from torchode._methods.settings import PerTrial, one_of, per_trial
+from torchode._operators.breeding import breed
 from torchode._operators.crossover import CROSSOVERS
-from torchode._operators.mutation import MUTATIONS, draw_donors
+from torchode._operators.mutation import MUTATIONS
 from torchode._operators.repair import REPAIRS
 from torchode._step import Step
 
@@ -60,7 +61,5 @@ class DE(Method):
 
     def ask(self, state: State, step: Step) -> tuple[Tensor, State]:
         mutation, crossover = _STRATEGIES[self.strategy]
-        donors = draw_donors(state.x, mutation.donors, step.random)
-        mutant = mutation.formula(state.x, state.cost, self.F, *donors)
-        candidate = crossover(state.x, mutant, self.CR, step.random)
+        candidate = breed(state.x, state.cost, mutation, self.F, self.CR, step.random, crossover)
         return REPAIRS[self.repair](candidate, state.x, step), state

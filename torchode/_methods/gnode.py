@@ -4,19 +4,21 @@ optimization".
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from torchode._methods.base import Method, State
 from torchode._methods.opposition import Opposition
 from torchode._methods.settings import PerTrial, one_of, per_trial
-from torchode._operators.crossover import binomial
-from torchode._operators.mutation import current_to_best_1, draw_donors, rand_1
-from torchode._operators.repair import reflect
+from torchode._operators.breeding import breed
+from torchode._operators.mutation import MUTATIONS, Mutation, current_to_best_1
+from torchode._operators.repair import reflect_some
 from torchode._step import Step
+from torchode._tree import choose
 
 # The share of individuals that take rand/1. The others take current-to-best/1.
 _SHARE_OF_RAND = {"both": 0.5, "rand/1": 1.0, "current-to-best/1": 0.0}
+# It takes the same difference as rand/1 would.
+_TO_BEST = Mutation(lambda x, cost, F, a, b, c: current_to_best_1(x, cost, F, b, c), 3, "x*xbc")
 
 
 @dataclass(frozen=True)
@@ -34,17 +36,15 @@ class GNODE(Method):
     def ask(self, state: State, step: Step) -> tuple[Tensor, State]:
         x, random, t = state.x, step.random, step.progress
         _, size, dim = x.shape
-        a, b, c = draw_donors(x, 3, random)
-        mutant = torch.where(  # Equation 13.
-            random.chance("mutation", _SHARE_OF_RAND[self.mutation], size),
-            rand_1(x, state.cost, self.F, a, b, c),
-            current_to_best_1(x, state.cost, self.F, b, c),
-        )
         CR = random.uniform("CR", size) * (1 - t * t * t)  # Equation 12.
-        candidate = binomial(x, mutant, CR, random)
+        candidate = choose(  # Equation 13.
+            breed(x, state.cost, MUTATIONS["rand/1"], self.F, CR, random),
+            breed(x, state.cost, _TO_BEST, self.F, CR, random),
+            random.chance("mutation", _SHARE_OF_RAND[self.mutation], size).squeeze(-1),
+        )
         # Equation 15. Its first branch stays outside the box, and so ends on the bound as well.
         reflected = random.chance("reflect", 1 / 3, size, dim)
-        return torch.where(reflected, reflect(candidate, x, step), candidate), state
+        return reflect_some(candidate, reflected, step), state
 
     def tell(self, state: State, points: Tensor, cost: Tensor, step: Step) -> State:
         return self.adopt(state, cost < state.cost, points, cost)  # Equation 10.

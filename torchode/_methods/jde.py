@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchode._methods.base import Method
 from torchode._methods.settings import PerTrial, per_trial
-from torchode._operators.crossover import binomial
-from torchode._operators.mutation import draw_donors, rand_1
+from torchode._operators.breeding import breed
+from torchode._operators.mutation import MUTATIONS
 from torchode._random import Stream
 from torchode._step import Step
 
@@ -39,8 +39,7 @@ class JDE(Method):
 
     def ask(self, state: JDEState, step: Step) -> tuple[Tensor, JDEState]:
         F, CR = self._on_trial(state, step.random)
-        mutant = rand_1(state.x, state.cost, F, *draw_donors(state.x, 3, step.random))
-        return binomial(state.x, mutant, CR, step.random), state
+        return breed(state.x, state.cost, MUTATIONS["rand/1"], F, CR, step.random), state
 
     def tell(self, state: JDEState, points: Tensor, cost: Tensor, step: Step) -> JDEState:
         F, CR = self._on_trial(state, step.random)

@@ -10,20 +10,20 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from torchode._methods.base import Method, State
+from torchode._backends.branching import either, only_where
+from torchode._methods.base import Method, State, Work
 from torchode._methods.de import DE
 from torchode._methods.settings import PerTrial, one_of, per_trial
 from torchode._operators.opposites import RULES, Rule
-from torchode._operators.population import extent, take
-from torchode._operators.selection import match_for_union
+from torchode._operators.population import extent
+from torchode._operators.selection import pair_off, survivors
+from torchode._random import Stream
 from torchode._step import Clock, Step
-from torchode._tree import where_trials
 
-# What the jump rate is multiplied by.
 _SCHEDULES = {
-    "constant": lambda step: 1,
-    "falling": lambda step: 1 - step.progress,
-    "rising": lambda step: step.progress,
+    "constant": lambda rate, step: rate,
+    "falling": lambda rate, step: rate * (1 - step.progress),
+    "rising": lambda rate, step: rate * step.progress,
 }
 
 
@@ -75,8 +75,20 @@ class Opposition(Method):
         return self.base._resizes
 
     @property
-    def _compile_gain(self) -> float:
-        return 1.7 * self.base._compile_gain
+    def _eager_work(self) -> Work:
+        launches, traffic = self.base._eager_work
+        return Work(launches + 70, traffic + 200)
+
+    @property
+    def _has_kernels(self) -> bool:
+        return super()._has_kernels and self.base._has_kernels
+
+    @property
+    def _uses_gradients(self) -> bool:
+        return self.base._uses_gradients
+
+    def _largest_population(self, pop_size: int, dim: int, budget: int) -> int:
+        return self.base._largest_population(pop_size, dim, budget)
 
     def default_pop_size(self, dim: int, max_evals: int) -> int:
         return self.base.default_pop_size(dim, max_evals)
@@ -86,30 +98,42 @@ class Opposition(Method):
         return OppositionState(self.base.start(x, cost, step), everyone, everyone)
 
     def ask(self, state: OppositionState, step: Step) -> tuple[Tensor, OppositionState]:
-        lower, upper = step.lower, step.upper
+        def jump() -> Tensor:
+            arguments = state.x, step.lower, step.upper, state.opening
+            return only_where(state.jumping, self._opposites, arguments, step.random)
+
+        points, base = either(
+            state.jumping, lambda: (jump(), state.base), lambda: self.base.ask(state.base, step)
+        )
+        return points, OppositionState(base, state.jumping, state.opening)
+
+    def _opposites(
+        self, x: Tensor, lower: Tensor, upper: Tensor, opening: Tensor, random: Stream
+    ) -> Tensor:
+        interval = lower, upper
         if self.interval == "population":
-            lower, upper = where_trials(state.opening, (lower, upper), extent(state.x))
+            interval = either(opening, lambda: (lower, upper), lambda: extent(x))
         rule = RULES[self.rule] if isinstance(self.rule, str) else self.rule
-        opposite = rule(state.x, lower, upper, step.random)
-        candidate, asked = self.base.ask(state.base, step)
-        base = where_trials(state.jumping, state.base, asked)
-        return torch.where(state.jumping, opposite, candidate), state._replace(base=base)
+        return rule(x, *interval, random)
 
     def tell(
         self, state: OppositionState, points: Tensor, cost: Tensor, step: Step
     ) -> OppositionState:
-        # Equal costs sort quickly and keep their order, so trials that do not jump get equal ones.
-        resting = ~state.jumping[:, 0]
-        order = match_for_union(state.cost.masked_fill(resting, 0), cost.masked_fill(resting, 0))
-        points, cost = take(points, order), cost.gather(1, order)
-        jumped = self.base.adopt(state.base, cost < state.cost, points, cost)
-        evolved = self.base.tell(state.base, points, cost, step)
-        coin = step.random.chance("jump", self.jump_rate * _SCHEDULES[self.schedule](step))
-        return OppositionState(
-            where_trials(state.jumping, jumped, evolved),
-            jumping=coin & ~state.jumping,
-            opening=torch.zeros_like(state.opening),
-        )
+        def select() -> State:
+            met, met_cost, wins = pair_off(state.cost, points, cost, state.jumping)
+            return self.base.adopt(state.base, wins, met, met_cost)
+
+        def evolve() -> State:
+            return self.base.tell(state.base, points, cost, step)
+
+        if type(self.base).tell is Method.tell and type(self.base).adopt is Method.adopt:
+            # It only keeps each point that is no worse, and so is served by the same duels.
+            x, least = survivors(state.x, state.cost, points, cost, state.jumping)
+            base = state.base._replace(x=x, cost=least)
+        else:
+            base = either(state.jumping, select, evolve)
+        coin = step.random.chance("jump", _SCHEDULES[self.schedule](self.jump_rate, step))
+        return OppositionState(base, coin & ~state.jumping, torch.zeros_like(state.opening))
 
     def adopt(self, state: State, chosen: Tensor, points: Tensor, cost: Tensor) -> State:
         return state._replace(base=self.base.adopt(state.base, chosen, points, cost))

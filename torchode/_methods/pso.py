@@ -8,14 +8,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchode._backends.branching import either
+from torchode._backends.kernels.switch import with_kernel
 from torchode._methods.base import Method, Population, State
 from torchode._methods.opposition import Opposition
 from torchode._methods.settings import PerTrial, per_trial
-from torchode._operators.crossover import binomial
-from torchode._operators.mutation import draw_donors, rand_1
+from torchode._operators.breeding import breed
+from torchode._operators.mutation import MUTATIONS
 from torchode._operators.population import between, fittest
 from torchode._step import Step
-from torchode._tree import where_trials
 
 
 class Swarm(NamedTuple):
@@ -26,6 +27,22 @@ class Swarm(NamedTuple):
     particles: Population  # Where they are now.
     velocity: Tensor  # (trials, Np, D)
     breeding: Tensor  # (trials, 1, 1): PSODE's next step is a generation of DE
+
+
+@with_kernel
+def fly(state: Swarm, inertia: Tensor, c1: Tensor, c2: Tensor, step: Step) -> tuple[Tensor, Tensor]:
+    """The particles' next positions and velocities: (trials, Np, D) each."""
+    here = state.particles.x
+    _, size, dim = here.shape
+    r1, r2 = step.random.uniform("own", size, dim), step.random.uniform("swarm", size, dim)
+    velocity = (  # Equation 1.
+        inertia * state.velocity
+        + c1 * r1 * (state.x - here)
+        + c2 * r2 * (fittest(state.x, state.cost) - here)
+    )
+    there = here + velocity
+    # Without a rebound, a swarm whose best points reach a bound stays on it for good.
+    return there, torch.where(step.clip(there) == there, velocity, -0.5 * velocity)
 
 
 @dataclass(frozen=True)
@@ -56,17 +73,8 @@ class PSO(Method):
         return Swarm(x, cost, Population(x, cost), torch.zeros_like(x), nobody)
 
     def ask(self, state: Swarm, step: Step) -> tuple[Tensor, Swarm]:
-        here = state.particles.x
-        _, size, dim = here.shape
-        r1, r2 = step.random.uniform("own", size, dim), step.random.uniform("swarm", size, dim)
-        velocity = (  # Equation 1.
-            between(self.inertia, self.final_inertia, step.progress) * state.velocity
-            + self.c1 * r1 * (state.x - here)
-            + self.c2 * r2 * (fittest(state.x, state.cost) - here)
-        )
-        there = here + velocity
-        # Without a rebound, a swarm whose best points reach a bound stays on it for good.
-        velocity = torch.where(step.clip(there) == there, velocity, -0.5 * velocity)
+        inertia = between(self.inertia, self.final_inertia, step.progress)
+        there, velocity = fly(state, inertia, self.c1, self.c2, step)
         return there, state._replace(velocity=velocity)
 
     def tell(self, state: Swarm, points: Tensor, cost: Tensor, step: Step) -> Swarm:
@@ -96,10 +104,11 @@ class PSODE(PSO):
         return 4
 
     def ask(self, state: Swarm, step: Step) -> tuple[Tensor, Swarm]:
-        x, cost = state.particles
-        mutant = rand_1(x, cost, self.F, *draw_donors(x, 3, step.random))
-        offspring = binomial(x, mutant, self.CR, step.random)
-        return where_trials(state.breeding, (offspring, state), super().ask(state, step))
+        def offspring() -> tuple[Tensor, Swarm]:
+            x, cost = state.particles
+            return breed(x, cost, MUTATIONS["rand/1"], self.F, self.CR, step.random), state
+
+        return either(state.breeding, offspring, lambda: PSO.ask(self, state, step))
 
     def tell(self, state: Swarm, points: Tensor, cost: Tensor, step: Step) -> Swarm:
         # A move is always made, but an offspring must beat its parent (equation 5).

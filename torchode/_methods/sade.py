@@ -11,11 +11,13 @@ import torch
 from torch import Tensor
 
 from torchode._backends.hints import stored
+from torchode._backends.kernels.switch import with_kernel
 from torchode._methods.base import Method
 from torchode._operators.crossover import binomial
 from torchode._operators.mutation import current_to_best_1, draw_donors, rand_1, rand_2
 from torchode._operators.population import between
 from torchode._operators.repair import redraw
+from torchode._operators.selection import ranking
 from torchode._random import Stream
 from torchode._step import Step
 
@@ -84,26 +86,20 @@ class SaDE(Method):
         CR = stored(_normal_in_unit_interval(median_CR.unsqueeze(-1).gather(1, strategy), random))
         F = stored(0.5 + 0.3 * random.normal("F", size))
 
-        a, b, c, d, e = draw_donors(x, 5, random)
-        mutant = torch.where(
-            strategy == _RAND_1, rand_1(x, cost, F, a, b, c), rand_2(x, cost, F, a, b, c, d, e)
-        )
-        to_best = current_to_best_1(x, cost, F, a, b) + F * (c - d)
-        mutant = torch.where(strategy == _RAND_TO_BEST_2, to_best, mutant)
-        to_rand = between(x, a, random.uniform("K")) + F * (b - c)
-        candidate = torch.where(
-            strategy == _CURRENT_TO_RAND_1, to_rand, binomial(x, mutant, CR, random)
-        )
+        mutant = mutate_by_strategy(x, cost, strategy, F, random)
+        # current-to-rand/1 has no crossover.
+        candidate = binomial(x, mutant, CR.masked_fill(strategy == _CURRENT_TO_RAND_1, 1), random)
         return redraw(candidate, x, step), state._replace(strategy=strategy, CR=CR)
 
     def tell(self, state: SaDEState, points: Tensor, cost: Tensor, step: Step) -> SaDEState:
         wins = cost <= state.cost
         CR_bin = (state.CR.squeeze(-1) * _CR_BINS).long().clamp(max=_CR_BINS - 1)
         newest = state.strategy.squeeze(-1) * _OUTCOMES + torch.where(wins, CR_bin, _FAILURE)
-        oldest, one = state.memory[:, 0].long(), torch.ones_like(newest)
+        oldest, one = state.memory[:, 0].long(), torch.ones_like(newest, dtype=torch.int32)
+        tally = state.tally.int()  # Not every GPU can add up a scatter in 64 bits.
         return self.adopt(state, wins, points, cost)._replace(
             memory=torch.cat([state.memory[:, 1:], newest.short().unsqueeze(1)], dim=1),
-            tally=state.tally.scatter_add(1, newest, one).scatter_add(1, oldest, -one),
+            tally=tally.scatter_add(1, newest, one).scatter_add(1, oldest, -one).long(),
             generation=state.generation + 1,
         )
 
@@ -119,10 +115,25 @@ class SaDE(Method):
         return weight.masked_fill(learning, 1), median.masked_fill(learning, 0.5)
 
 
+@with_kernel
+def mutate_by_strategy(
+    x: Tensor, cost: Tensor, strategy: Tensor, F: Tensor, random: Stream
+) -> Tensor:
+    """Each individual's mutant, by its own `strategy` and F: (trials, Np, 1) both."""
+    a, b, c, d, e = draw_donors(x, 5, random)
+    mutant = torch.where(
+        strategy == _RAND_1, rand_1(x, cost, F, a, b, c), rand_2(x, cost, F, a, b, c, d, e)
+    )
+    to_best = current_to_best_1(x, cost, F, a, b) + F * (c - d)
+    mutant = torch.where(strategy == _RAND_TO_BEST_2, to_best, mutant)
+    to_rand = between(x, a, random.uniform("K")) + F * (b - c)
+    return torch.where(strategy == _CURRENT_TO_RAND_1, to_rand, mutant)
+
+
 def _deal(weight: Tensor, size: int, random: Stream) -> Tensor:
     """Stochastic universal sampling, shuffled: weights (trials, 4) -> (trials, Np, 1)."""
     edges = weight.cumsum(-1).unsqueeze(1)
-    place = random.uniform("shuffle", size).argsort(dim=1, stable=True)
+    place = ranking(random.uniform("shuffle", size).squeeze(-1)).unsqueeze(-1)
     pointer = (place + random.uniform("pointer")) / size * edges[..., -1:]
     return (pointer >= edges[..., :-1]).sum(-1, keepdim=True)
 

@@ -16,8 +16,10 @@ from torch import Tensor
 from torchode._methods.base import Method
 from torchode._operators import archive
 from torchode._operators.crossover import binomial
+from torchode._operators.mutation import to_pbest
 from torchode._operators.population import take
 from torchode._operators.repair import midpoint
+from torchode._operators.selection import ranking
 from torchode._step import Clock, Step
 
 _SPREAD = 0.1  # Of F and CR around a cell of the memory.
@@ -83,9 +85,8 @@ class SHADE(Method):
         x, random = state.x, step.random
         F, CR = self._draw_settings(state.memory, x.shape[1], step)
         rank = random.integers("pbest", self._elite_size(x.shape[1], step), x.shape[1])
-        pbest = take(x, state.cost.argsort(dim=1, stable=True).gather(1, rank.squeeze(-1)))
-        difference = archive.draw_difference(x, state.archive, random)
-        mutant = x + F.unsqueeze(-1) * (self._pull(pbest - x, step) + difference)
+        pbest = ranking(state.cost).gather(1, rank.squeeze(-1))
+        mutant = to_pbest(x, pbest, F, self._pull(step), state.archive, random)
         candidate = binomial(x, mutant, CR.unsqueeze(-1), random)
         return midpoint(candidate, x, step), state._replace(F=F, CR=CR)
 
@@ -93,7 +94,7 @@ class SHADE(Method):
         improved = cost < state.cost
         state = state._replace(
             memory=self._remember(state, improved, self._weights(state.cost, cost)),
-            archive=archive.add(state.archive, state.x, improved, step.random),
+            archive=archive.add_to_archive(state.archive, state.x, improved, step.random),
         )
         return super().tell(state, points, cost, step)
 
@@ -114,9 +115,9 @@ class SHADE(Method):
         share = step.random.uniform("p", size)
         return (2 + share * (0.2 * size - 2)).round().long().clamp(min=2)
 
-    def _pull(self, to_pbest: Tensor, step: Step) -> Tensor:
-        """The part of the mutation that leads towards `pbest`, before F scales it."""
-        return to_pbest
+    def _pull(self, step: Step) -> Tensor:
+        """The weight of the way to `pbest`, beside the difference: (trials, 1, 1)."""
+        return torch.ones_like(step.lower[..., :1])
 
     def _weights(self, parent_cost: Tensor, cost: Tensor) -> Tensor:
         """Each individual's gain as a share of the greatest, so that sums cannot overflow."""
@@ -143,7 +144,7 @@ class SHADE(Method):
         """Shrink the population to `size`, and the archive with it."""
         if size >= state.x.shape[1]:
             return state
-        kept = state.cost.argsort(dim=1, stable=True)[:, :size]
+        kept = ranking(state.cost)[:, :size]
         cost, F, CR = (values.gather(1, kept) for values in (state.cost, state.F, state.CR))
         smaller = archive.shrink(state.archive, round(self._ARCHIVE_RATE * size))
         return SHADEState(take(state.x, kept), cost, F, CR, state.memory, smaller)
@@ -207,10 +208,9 @@ class JSO(LSHADE):
     def _elite_size(self, size: int, step: Step) -> Tensor | int:
         return (size * (0.25 - 0.125 * step.progress)).round().long().clamp(min=2)
 
-    def _pull(self, to_pbest: Tensor, step: Step) -> Tensor:
+    def _pull(self, step: Step) -> Tensor:
         t = step.progress
-        factor = torch.full_like(t, 1.2).masked_fill(t < 0.4, 0.8).masked_fill(t < 0.2, 0.7)
-        return factor * to_pbest
+        return torch.full_like(t, 1.2).masked_fill(t < 0.4, 0.8).masked_fill(t < 0.2, 0.7)
 
     def _new_cell(self, state: SHADEState, weights: Tensor) -> tuple[Tensor, Tensor]:
         F, CR = super()._new_cell(state, weights)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchode._backends.kernels.switch import with_kernel
 from torchode._operators.population import take
 from torchode._random import Stream
 
@@ -27,16 +28,18 @@ def shrink(archive: Archive, capacity: int) -> Archive:
     return Archive(archive.x[:, :capacity].contiguous(), archive.filled.clamp(max=capacity))
 
 
-def add(archive: Archive, x: Tensor, chosen: Tensor, random: Stream) -> Archive:
+@with_kernel
+def add_to_archive(archive: Archive, x: Tensor, chosen: Tensor, random: Stream) -> Archive:
     """Store the individuals that `chosen` (trials, Np) marks: in free places, then random ones."""
     (trials, capacity, _), size = archive.x.shape, x.shape[1]
     count = archive.filled + chosen.cumsum(1)
     evicted = random.integers("evicted", capacity, size).squeeze(-1)
     place = torch.where(count <= capacity, (count - 1).clamp(min=0), evicted)
     # Each place names its source. Taking the greatest settles a clash alike on every device.
-    newcomer = (capacity + torch.arange(size, device=x.device)) * chosen
-    source = torch.arange(capacity, device=x.device).repeat(trials, 1)
-    source = source.scatter_reduce(1, place, newcomer, "amax")
+    # Not every GPU can do that in 64 bits.
+    newcomer = (capacity + torch.arange(size, device=x.device, dtype=torch.int32)) * chosen
+    source = torch.arange(capacity, device=x.device, dtype=torch.int32).repeat(trials, 1)
+    source = source.scatter_reduce(1, place, newcomer, "amax").long()
     return Archive(take(torch.cat([archive.x, x], 1), source), count[:, -1:].clamp(max=capacity))
 
 

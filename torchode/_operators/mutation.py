@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchode._backends.kernels.switch import with_kernel
+from torchode._operators.archive import Archive, draw_difference
 from torchode._operators.population import fittest, take
 from torchode._random import Stream
 
@@ -39,12 +41,29 @@ def current_to_best_1(x: Tensor, cost: Tensor, F: Tensor, a: Tensor, b: Tensor) 
 class Mutation(NamedTuple):
     formula: Callable[..., Tensor]
     donors: int
+    # The points of a formula that has the form of `rand_1` or `rand_2`, in their order, for the
+    # kernel: a donor's letter, x for the individual or * for the fittest.
+    terms: str | None = None
 
 
 MUTATIONS = {
-    "rand/1": Mutation(rand_1, 3),
-    "rand/2": Mutation(rand_2, 5),
-    "best/1": Mutation(best_1, 2),
-    "best/2": Mutation(best_2, 4),
-    "current-to-best/1": Mutation(current_to_best_1, 2),
+    "rand/1": Mutation(rand_1, 3, "abc"),
+    "rand/2": Mutation(rand_2, 5, "abcde"),
+    "best/1": Mutation(best_1, 2, "*ab"),
+    "best/2": Mutation(best_2, 4, "*abcd"),
+    "current-to-best/1": Mutation(current_to_best_1, 2, "x*xab"),
 }
+
+
+@with_kernel
+def mutate(x: Tensor, cost: Tensor, mutation: Mutation, F: Tensor, random: Stream) -> Tensor:
+    """The mutants, from this step's donors."""
+    return mutation.formula(x, cost, F, *draw_donors(x, mutation.donors, random))
+
+
+@with_kernel
+def to_pbest(
+    x: Tensor, pbest: Tensor, F: Tensor, pull: Tensor, archive: Archive, random: Stream
+) -> Tensor:
+    """current-to-pbest/1, towards the individuals `pbest`, with F for each: (trials, Np) both."""
+    return x + F.unsqueeze(-1) * (pull * (take(x, pbest) - x) + draw_difference(x, archive, random))

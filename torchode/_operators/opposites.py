@@ -9,6 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchode._backends.kernels.switch import with_kernel
 from torchode._operators.population import between, centroid
 from torchode._random import Stream
 
@@ -30,6 +31,7 @@ def quasi_opposite(x: Tensor, lower: Tensor, upper: Tensor, random: Stream) -> T
     return random_point(x, (lower + upper) / 2, lower + upper - x, random)
 
 
+@with_kernel
 def centroid_opposite(x: Tensor, lower: Tensor, upper: Tensor, random: Stream) -> Tensor:
     """CODE: the mirror image in the population's centroid (Rahnamayan et al. 2014)."""
     M = centroid(x)

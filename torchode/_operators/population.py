@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchode._backends.kernels.switch import with_kernel
 from torchode._operators.products import column_sums
 
 
@@ -23,6 +24,7 @@ def fittest(x: Tensor, cost: Tensor) -> Tensor:
     return take(x, cost.argmin(1, keepdim=True))
 
 
+@with_kernel
 def extent(x: Tensor) -> tuple[Tensor, Tensor]:
     """The least and the greatest value of each coordinate: (trials, 1, D) each."""
     return x.amin(1, keepdim=True), x.amax(1, keepdim=True)
@@ -30,8 +32,6 @@ def extent(x: Tensor) -> tuple[Tensor, Tensor]:
 
 def centroid(x: Tensor) -> Tensor:
     """The mean individual: (trials, 1, D)."""
-    if torch.compiler.is_dynamo_compiling():
-        return x.mean(1, keepdim=True)
     return column_sums(x) / x.shape[1]
 
 

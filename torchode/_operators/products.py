@@ -1,24 +1,38 @@
-"""Sums and matrix products that give a trial the same bits alone and in any batch."""
+"""Sums and matrix products that give a trial the same bits alone and in any batch.
+
+On a CPU, `sum` and `@` choose their order by shape, alignment and number of threads. So there,
+terms are added one after another in float64, as `cumsum` does it.
+"""
 
 import torch
 from torch import Tensor
 
+from torchode._backends import devices
+from torchode._backends.kernels.switch import with_kernel
+
 _MOST_TERMS = 2**18  # Held at once, so that they stay in the cache.
 
 
+def _any_order_will_do(x: Tensor) -> bool:
+    return torch.compiler.is_dynamo_compiling() or devices.kind_of(x.device) != "cpu"
+
+
+@with_kernel
 def column_sums(rows: Tensor) -> Tensor:
     """(trials, n, D) -> (trials, 1, D)."""
-    # Only along the last axis is the order of a sum the same for every number of trials.
-    return rows.mT.contiguous().sum(-1).unsqueeze(1)
+    if _any_order_will_do(rows):
+        return rows.sum(1, keepdim=True)
+    return rows.cumsum(1)[:, -1:].contiguous()
 
 
+@with_kernel
 def matrix_product(a: Tensor, b: Tensor) -> Tensor:
-    """(trials, n, k) @ (trials, k, m). On a CPU, `@` rounds by alignment and number of threads."""
-    if a.device.type != "cpu":
+    """(trials, n, k) @ (trials, k, m)."""
+    if devices.kind_of(a.device) != "cpu":
         return a @ b
     rows, columns = a.contiguous().unsqueeze(2), b.mT.contiguous().unsqueeze(1)
-    if torch.compiler.is_dynamo_compiling() or a.numel() * b.shape[2] <= _MOST_TERMS:
+    if _any_order_will_do(a):
         return (rows * columns).sum(-1)
     together = max(1, _MOST_TERMS // (a[0].numel() * b.shape[2]))
     parts = zip(rows.split(together), columns.split(together), strict=True)
-    return torch.cat([(some_rows * their_columns).sum(-1) for some_rows, their_columns in parts])
+    return torch.cat([(left * right).cumsum_(-1)[..., -1].clone() for left, right in parts])

@@ -6,6 +6,7 @@ The engine clips every point last, so a repair need not fear rounding or a secon
 import torch
 from torch import Tensor
 
+from torchode._backends.kernels.switch import with_kernel
 from torchode._operators.population import between
 from torchode._step import Step
 
@@ -15,6 +16,7 @@ def clip(candidate: Tensor, parent: Tensor, step: Step) -> Tensor:
     return candidate
 
 
+@with_kernel
 def redraw(candidate: Tensor, parent: Tensor, step: Step) -> Tensor:
     """Draw the coordinate again, anywhere in the box."""
     share = step.random.uniform("repair", candidate.shape[1], candidate.shape[2])
@@ -22,12 +24,20 @@ def redraw(candidate: Tensor, parent: Tensor, step: Step) -> Tensor:
     return torch.where(inside, candidate, between(step.lower, step.upper, share))
 
 
+@with_kernel
 def reflect(candidate: Tensor, parent: Tensor, step: Step) -> Tensor:
     """Mirror the overshoot in the bound."""
     clipped = step.clip(candidate)
     return clipped + (clipped - candidate)
 
 
+@with_kernel
+def reflect_some(candidate: Tensor, chosen: Tensor, step: Step) -> Tensor:
+    """Reflect only the coordinates that `chosen` (trials, Np, D) marks."""
+    return torch.where(chosen, reflect(candidate, candidate, step), candidate)
+
+
+@with_kernel
 def midpoint(candidate: Tensor, parent: Tensor, step: Step) -> Tensor:
     """Go halfway from the parent to the bound."""
     clipped = step.clip(candidate)

@@ -3,6 +3,30 @@
 import torch
 from torch import Tensor
 
+from torchode._backends.kernels.switch import with_kernel
+from torchode._operators.population import take
+from torchode._tree import choose
+
+
+@with_kernel
+def nan_last(values: Tensor) -> Tensor:
+    """Values (trials, Np), with infinity for NaN."""
+    return values.nan_to_num(torch.inf, torch.inf, -torch.inf)
+
+
+@with_kernel
+def ranking(cost: Tensor) -> Tensor:
+    """The individuals' numbers, fittest first and equal ones in their order: (trials, Np)."""
+    return cost.argsort(dim=1, stable=True)
+
+
+@with_kernel
+def replace(
+    x: Tensor, cost: Tensor, points: Tensor, point_cost: Tensor, chosen: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The population and its cost, with the points that `chosen` (trials, Np) marks put in."""
+    return choose(points, x, chosen), torch.where(chosen, point_cost, cost)
+
 
 def match_for_union(cost: Tensor, challenger_cost: Tensor) -> Tensor:
     """Give each individual a challenger, such that the duels leave the Np fittest of the union.
@@ -13,3 +37,27 @@ def match_for_union(cost: Tensor, challenger_cost: Tensor) -> Tensor:
     orders = torch.stack([-cost, challenger_cost], dim=1).argsort(dim=2, stable=True)
     worst_first, best_first = orders.unbind(1)
     return torch.empty_like(best_first).scatter(1, worst_first, best_first)
+
+
+@with_kernel
+def pair_off(
+    cost: Tensor, challengers: Tensor, challenger_cost: Tensor, jumping: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The challenger (trials, Np, D) that each individual meets, its cost, and whether it wins.
+
+    In the trials that `jumping` (trials, 1, 1) marks they are matched for the union, and must be
+    better. In the others each meets its own parent, and wins a tie.
+    """
+    # Equal costs sort quickly and keep their order, so trials that do not jump get equal ones.
+    resting = ~jumping[:, 0]
+    order = match_for_union(cost.masked_fill(resting, 0), challenger_cost.masked_fill(resting, 0))
+    met = challenger_cost.gather(1, order)
+    return take(challengers, order), met, torch.where(resting, met <= cost, met < cost)
+
+
+@with_kernel
+def survivors(
+    x: Tensor, cost: Tensor, challengers: Tensor, challenger_cost: Tensor, jumping: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The population and its cost after the duels of `pair_off`."""
+    return replace(x, cost, *pair_off(cost, challengers, challenger_cost, jumping))

@@ -19,11 +19,11 @@ from torchode._engine.scheduler import Scheduler, engine_mode
 from torchode._inputs.plan import Plan
 from torchode._inputs.space import check_bounds_fit
 from torchode._methods.settings import for_trials
-from torchode._parallel.workers import check_executor, submit
+from torchode._parallel.workers import Parcel, check_executor, count_workers, submit
 from torchode._result import Result, Status
 from torchode._tree import join_trials, map_tensors
 
-_MOST_PARTS = 16  # Enough to balance the load, and few enough to keep each batch large.
+_MOST_PARTS = 16  # For an executor of unknown size: enough to balance the load, yet large batches.
 
 
 class Job(NamedTuple):
@@ -43,7 +43,7 @@ def spread_trials(
     from tqdm import tqdm
 
     check_executor(executor)
-    workers = getattr(executor, "_max_workers", None)
+    workers = count_workers(executor)
     size = math.ceil(plan.trials / (workers or _MOST_PARTS))
     everyone = range(plan.trials)
     parts = [_slice(plan, everyone[start : start + size]) for start in everyone[::size]]
@@ -52,7 +52,7 @@ def spread_trials(
     shown = progress or (progress is None and someone_is_watching())
     try:
         bar = tqdm(futures, disable=not shown, delay=0 if progress else QUIET_SECONDS, unit="part")
-        return _join([future.result() for future in bar])
+        return _join([future.result().open() for future in bar])
     except BaseException as error:
         for future in futures:
             future.cancel()
@@ -77,8 +77,8 @@ def _slice(plan: Plan, rows: range) -> Plan:
 
 
 @engine_mode()
-def _run_part(plan: Plan, job: Job, deadline: float, device: Any) -> Result:
-    device = resolve_device(device)
+def _run_part(plan: Plan, job: Job, deadline: float, device: Any) -> Parcel:
+    device = resolve_device(device, plan.dtype == torch.float32)
     if device.type == "mps":
         dtype = resolve_dtype(plan.dtype if job.dtype_was_given else None, device, [])
         check_bounds_fit(plan.bounds, plan.integer, dtype)
@@ -89,18 +89,22 @@ def _run_part(plan: Plan, job: Job, deadline: float, device: Any) -> Result:
     try:
         result = Driver(scheduler, evaluator, deadline - time.time(), None, None, False).run()
     except BaseException as error:
-        attach_result(error, map_tensors(Tensor.cpu, scheduler.result(Status.STOPPED)))
+        vars(error)["partial_result"] = _parcel_of(scheduler.result(Status.STOPPED))
         raise
-    return map_tensors(Tensor.cpu, result)  # The caller may have no GPU.
+    return _parcel_of(result)
 
 
-def _result_so_far(future: Future[Result], part: Plan) -> Result:
+def _parcel_of(result: Result) -> Parcel:
+    return Parcel(map_tensors(Tensor.cpu, result))  # The caller may have no GPU.
+
+
+def _result_so_far(future: Future[Parcel], part: Plan) -> Result:
     """What a part has delivered or, if that is nothing, trials that have evaluated nothing."""
     if future.done() and not future.cancelled():
         error = future.exception()
         result = future.result() if error is None else getattr(error, "partial_result", None)
-        if result is not None:
-            return result
+        if isinstance(result, Parcel):
+            return result.open()
     blank = ResultTable(part).result()
     blank.status.fill_(Status.STOPPED)
     return blank

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import getpass
 import hashlib
+import io
 import itertools
 import multiprocessing
 import os
@@ -28,38 +29,73 @@ def check_executor(executor: Any) -> None:
         )
 
 
+def count_workers(executor: Executor) -> int | None:
+    """How many tasks the executor runs at one time, if that can be told."""
+    client = getattr(executor, "_client", None)
+    if callable(getattr(client, "nthreads", None)):  # Dask's.
+        return sum(client.nthreads().values()) or None  # type: ignore[union-attr]
+    return getattr(executor, "_max_workers", None)
+
+
 def submit(executor: Executor, work: Callable[..., Answer], device: Any) -> Future[Answer]:
-    """Have a worker call `work(device=...)`, with the device that this means on its machine."""
-    return executor.submit(_do, _Portable(work), device, os.getpid())
+    """Have a worker call `work(device=...)`, with the device that this means on its machine.
+
+    Work that returns tensors should return them in a `Parcel`.
+    """
+    return executor.submit(_do, Parcel(work), device, os.getpid())
 
 
-class _Portable:
-    """Carries work through plain pickle, which refuses lambdas and a notebook's functions."""
+class Parcel:
+    """Carries anything to another process as bytes, and within a process as it is.
 
-    def __init__(self, work: Callable[..., Any]) -> None:
-        self.work = work
+    Plain pickle refuses lambdas and a notebook's functions. And between processes it would send
+    tensors by shared memory, which takes a file handle for each and needs the sender to live on.
+    """
+
+    def __init__(self, content: Any, packed: bytes | None = None) -> None:
+        self._content, self._packed = content, packed
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # As bytes, tensors also avoid torch's shared memory, which takes a file handle for each.
+        if self._packed is not None:
+            return Parcel, (None, self._packed)
         try:
-            from cloudpickle import dumps
+            import cloudpickle as pickler
         except ImportError:
-            return _unpack, (pickle.dumps(self.work),)
-        return _unpack, (dumps(self.work),)
+            pickler = pickle
+        file = io.BytesIO()
+        torch.save(self._content, file, pickler, pickle.HIGHEST_PROTOCOL)
+        return Parcel, (None, file.getvalue())
+
+    def open(self, gpu: torch.device | None = None) -> Any:
+        """The content. Tensors that left from a CUDA device arrive on `gpu`."""
+        if self._packed is None:
+            return self._content
+
+        def place(storage: Any, location: str) -> Any:
+            return storage.cuda(gpu) if gpu and location.startswith("cuda") else None
+
+        # It comes from this program's own executor, like the pickle that it travelled in.
+        return torch.load(io.BytesIO(self._packed), place, weights_only=False)
 
 
-def _unpack(packed: bytes) -> _Portable:
-    return _Portable(pickle.loads(packed))
-
-
-def _do(portable: _Portable, device: Any, sender: int) -> Any:
-    if os.getpid() != sender and multiprocessing.parent_process() is not None:
+def _do(parcel: Parcel, device: Any, sender: int) -> Any:
+    elsewhere = os.getpid() != sender
+    if elsewhere and multiprocessing.parent_process() is not None:
         # Workers share the cores, and a forked one would wait forever for its parent's threads.
         torch.set_num_threads(1)
-    if str(device).lower() in ("auto", "cuda") and torch.cuda.is_available():
-        device = torch.device("cuda", claim_gpu(torch.cuda.device_count())[0])
-        torch.cuda.set_device(device)
-    return portable.work(device=device)
+    name, gpu = str(device).lower(), None
+    if (name == "auto" or name.startswith("cuda")) and torch.cuda._is_in_bad_fork():
+        raise RuntimeError(
+            "a forked worker cannot use CUDA once its parent has; start the pool with "
+            'mp_context=multiprocessing.get_context("spawn"), or pass device="cpu"'
+        )
+    # A thread keeps its process's GPU, where the objective's own tensors are.
+    if elsewhere and name in ("auto", "cuda") and torch.cuda.is_available():
+        device = gpu = torch.device("cuda", claim_gpu(torch.cuda.device_count())[0])
+        torch.cuda.set_device(gpu)
+    elif name.startswith("cuda:"):
+        gpu = torch.device(name)
+    return parcel.open(gpu)(device=device)
 
 
 @functools.cache

@@ -170,7 +170,9 @@ def _rebuild(
         batch = Batch.of(plan, gather_trials(plan, span)).take((rows - span.start).to(plan.device))
         clock = batch.clock._replace(nit=nit, nfev=nfev)
         state = BatchState(*load(_by_saved_name(template), f"batch.{place}").values())
-        scheduler.batches.append(batch._replace(clock=clock, state=state))
+        scheduler.batches.append(
+            batch._replace(clock=clock, state=state, pop_size=state.method.x.shape[1])
+        )
     return scheduler
 
 

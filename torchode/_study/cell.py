@@ -31,7 +31,7 @@ class Cell:
         arguments = dict(self.arguments)
         if "dtype" in arguments:
             arguments["dtype"] = getattr(torch, arguments["dtype"])
-        device = resolve_device(device)
+        device = resolve_device(device, arguments.get("dtype") == torch.float32)
         problem, method = self.function.problem(), self.method.build()
         started = time.perf_counter()
         result = torchode.minimize(

@@ -10,38 +10,44 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from torchode import _plot
 from torchode._messages import import_extra
+from torchode._study.folder import Manifest
 from torchode._study.outcome import Heading, Outcome
 from torchode._study.tables import INTERVAL_COLUMNS, Table, show
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from torchode._study.study import Study
-
 Item = TypeVar("Item")
 Row = Mapping[str, Any]
 _RANKED_BY = {"error": "error", "sp": "SP"}
 
 
-def render_report(study: "Study") -> str:
+def render_report(
+    title: str,
+    manifest: Manifest,
+    outcomes: Mapping[Heading, Outcome],
+    table: Callable[[str], Table],
+    cautions: list[str],
+    environments: Mapping[str, list[str]],
+) -> str:
+    """`table` gives the study's table of a name."""
     jinja2 = import_extra("jinja2", "study")
     source = resources.files("torchode._study").joinpath("report.html.jinja").read_text("utf-8")
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    manifest, outcomes = study._manifest, study._outcomes
     labels = list(manifest.methods)
-    rows = dict(zip(outcomes, study._table("summary").rows, strict=True))
-    comparisons, ranks = study._table("comparisons"), study._table("ranks").rows
+    rows = dict(zip(outcomes, table("summary").rows, strict=True))
+    comparisons, ranks = table("comparisons"), table("ranks").rows
     # A function's centred and shifted cells share a section.
     sections = _group(outcomes, lambda cell: (cell.function, cell.dim, cell.rotate))
     return environment.from_string(source).render(
-        title=study.folder.resolve().name,
+        title=title,
         baseline=manifest.baseline,
         method_count=len(labels),
         problem_count=len({cell.problem for cell in manifest.cells}),
         evaluations=sum(int(outcome.nfev.sum()) for outcome in outcomes.values()),
-        cautions=study._cautions(),
+        cautions=cautions,
         overview=_overview(rows, comparisons.rows, ranks, labels, manifest.baseline),
         friedman={
             _RANKED_BY[row["measure"]]: show("p_friedman", row["p_friedman"]) for row in ranks
@@ -50,7 +56,7 @@ def render_report(study: "Study") -> str:
         sweeps=_sweeps(rows, manifest.methods),
         sections=[_section(cells, outcomes, rows, labels) for cells in sections.values()],
         comparisons=comparisons.brief().without("baseline"),
-        environments=study._environments(),
+        environments=environments,
     )
 
 

@@ -12,6 +12,7 @@ from torchode._files import write_atomically
 from torchode._messages import import_extra, unknown_name
 from torchode._study.folder import REPORT, TABLE_FILES, Folder
 from torchode._study.outcome import Heading, Outcome
+from torchode._study.report import render_report
 from torchode._study.tables import Table
 
 if TYPE_CHECKING:
@@ -101,10 +102,16 @@ class Study:
 
     def report(self, file: str | os.PathLike[str] | None = None) -> Path:
         """Write one self-contained HTML page, by default `report.html` in the study's folder."""
-        from torchode._study.report import render_report
-
         path = self.folder / REPORT if file is None else Path(file).expanduser()
-        write_atomically(path, render_report(self).encode(errors="replace"))
+        page = render_report(
+            self.folder.resolve().name,
+            self._manifest,
+            self._outcomes,
+            self._table,
+            self._cautions(),
+            self._environments(),
+        )
+        write_atomically(path, page.encode(errors="replace"))
         return path
 
     def __repr__(self) -> str:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchode._methods.auto import referee, scan, strategy
 from torchode._methods.auto.referee import Rules, Run, Tally
 from torchode._methods.auto.strategy import Distribution, StrategyState
-from torchode._methods.auto.timetable import Kind, Phase, phase_at, scout_size
+from torchode._methods.auto.timetable import Kind, Phase, _phases, phase_at, scout_size
 from torchode._methods.base import Method, Population, State
 from torchode._methods.shade import SHADE, SHADEState
 from torchode._operators.population import between, extent, fittest
@@ -87,9 +87,8 @@ class Auto(Method):
     def _resizes(self) -> bool:
         return True
 
-    @property
-    def _compile_gain(self) -> float:
-        return 0.0  # Its time goes into factorizations and reviews, which are not compiled.
+    def _largest_population(self, pop_size: int, dim: int, budget: int) -> int:
+        return max(pop_size, *(phase.first_size for phase in _phases(budget, dim, None)))
 
     def default_pop_size(self, dim: int, max_evals: int) -> int:
         return min(2 * scout_size(dim) + 1, max_evals)

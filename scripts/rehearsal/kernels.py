@@ -1,0 +1,81 @@
+"""One of the Triton kernels that Inductor writes: loading, interpreting and building it."""
+
+import hashlib
+import re
+import runpy
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.special
+import triton
+import triton.language as tl
+from triton.backends.compiler import GPUTarget
+from triton.compiler import ASTSource
+from triton.runtime.interpreter import TensorHandle
+
+_NUMPY_NAMES = {"atan": "arctan", "pow": "power", "nearbyint": "rint", "isfinited": "isfinite"}
+
+
+class _Libdevice:
+    """CUDA's maths library, which the interpreter lacks."""
+
+    def __getattr__(self, name: str) -> Any:
+        function = getattr(np, _NUMPY_NAMES.get(name, name), None) or getattr(scipy.special, name)
+
+        def call(*arguments: Any) -> Any:
+            first = next(one for one in arguments if hasattr(one, "handle"))
+            values = function(
+                *[one.handle.data if hasattr(one, "handle") else one for one in arguments]
+            )
+            kind = tl.int1 if values.dtype == bool else first.dtype
+            values = values if values.dtype == bool else values.astype(first.handle.data.dtype)
+            whole = tl.block_type(kind, list(values.shape)) if first.type.is_block() else kind
+            return tl.tensor(TensorHandle(values, kind), whole)
+
+        return call
+
+
+def save(source: str, folder: Path) -> Path:
+    """Triton reads a kernel from its file. Its decorator, which would tune it, becomes `META`."""
+    source = re.sub(r"@triton_heuristics\.\w+\(", "META = dict(", source)
+    path = folder / f"kernel_{hashlib.sha256(source.encode()).hexdigest()[:12]}.py"
+    path.write_text(source.replace("triton_helpers.set_driver_to_gpu()", ""))
+    return path
+
+
+def _load(path: Path) -> tuple[Any, dict[str, Any]]:
+    found = runpy.run_path(str(path), run_name="triton_kernel")
+    [name] = re.findall(r"^def (triton_\w+)", path.read_text(), re.MULTILINE)
+    return found[name], found["META"]["triton_meta"]
+
+
+class Interpreted:
+    """Runs on CPU tensors. TRITON_INTERPRET must be set before Triton is imported."""
+
+    _BLOCK = 128
+
+    def __init__(self, path: Path) -> None:
+        self._function, meta = _load(path)
+        self._function.fn.__globals__["libdevice"] = _Libdevice()
+        self._names = list(meta["signature"])
+
+    def run(self, *arguments: Any, stream: Any = None) -> None:
+        given = dict(zip(self._names, arguments, strict=False))
+        blocks = {name: self._BLOCK for name in self._names if name.endswith("BLOCK")}
+        grid = tuple(
+            triton.cdiv(given[f"{axis}numel"], blocks.get(f"{axis.upper()}BLOCK", 1))
+            for axis in "xyz"
+            if f"{axis}numel" in given
+        )
+        with np.errstate(all="ignore"):
+            self._function[grid](*arguments, **blocks)
+
+
+def build(path: Path, architecture: int) -> bytes:
+    """The machine code for a real card, such as 80 for sm_80. TRITON_INTERPRET must not be set."""
+    function, meta = _load(path)
+    block = 8 if "r0_numel" in meta["signature"] else 128
+    blocks = {name: block for name in meta["signature"] if name.endswith("BLOCK")}
+    source = ASTSource(function, meta["signature"], dict(meta["constants"]) | blocks)
+    return triton.compile(source, target=GPUTarget("cuda", architecture, 32)).asm["cubin"]

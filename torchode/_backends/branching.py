@@ -1,0 +1,54 @@
+"""Skipping the work that no trial needs.
+
+An eager step on a CPU may look at a flag of each trial. On a GPU that would be a wait, and a
+compiled graph cannot branch: there all the work is done, and the flags choose among the results.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from torchode._backends import devices
+from torchode._random import Stream
+from torchode._tree import where_trials
+
+Tree = TypeVar("Tree")
+
+_FEW = 16  # Up to so many trials, a list is quicker than a reduction.
+_ZEROS = {1: 0, 2: [0], 3: [[0]]}
+
+
+def count_marked(mask: Tensor) -> int:
+    """How many trials have an entry other than 0. On a GPU, this waits."""
+    if mask.shape[0] > _FEW:
+        return int(mask.count_nonzero())
+    entries = mask.tolist()
+    return len(entries) - entries.count(_ZEROS[mask.ndim])
+
+
+def _may_look(mask: Tensor) -> bool:
+    return not torch.compiler.is_dynamo_compiling() and devices.kind_of(mask.device) == "cpu"
+
+
+def either(mask: Tensor, marked: Callable[[], Tree], unmarked: Callable[[], Tree]) -> Tree:
+    """What `marked` gives for the trials that `mask` marks, and `unmarked` for the others."""
+    if _may_look(mask):
+        count = count_marked(mask)
+        if count == 0:
+            return unmarked()
+        if count == mask.shape[0]:
+            return marked()
+    return where_trials(mask, marked(), unmarked())
+
+
+def only_where(
+    mask: Tensor, function: Callable[..., Tensor], arguments: tuple[Tensor, ...], random: Stream
+) -> Tensor:
+    """`function(*arguments, random)`, whose rows are arbitrary for the trials left unmarked."""
+    if _may_look(mask) and count_marked(mask) < mask.shape[0]:
+        rows = mask.nonzero(as_tuple=True)[0]
+        part = function(*[one.index_select(0, rows) for one in arguments], random.for_rows(rows))
+        return part.new_empty((mask.shape[0], *part.shape[1:])).index_copy_(0, rows, part)
+    return function(*arguments, random)

@@ -1,0 +1,5 @@
+"""C kernels that stand in for hot tensor code on a CPU, and give the same bits.
+
+`switch` decides whether they run, `calls` hands them their arguments, `stream` draws random
+numbers with them, and `c/` is their source.
+"""

@@ -1,0 +1,3 @@
+#define real float
+#define KERNELS float32_kernels
+#include "kernels.h"

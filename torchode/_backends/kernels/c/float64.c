@@ -1,0 +1,3 @@
+#define real double
+#define KERNELS float64_kernels
+#include "kernels.h"

@@ -1,0 +1,25 @@
+/* All kernels, for the float type `real`. Each gives the bits of the tensor code of its name, so
+ * its arithmetic keeps that code's order, and the compiler is told to fuse no product with a sum.
+ */
+#include "kernel.h"
+
+#include "draws.h"
+#include "population.h"
+#include "selection.h"
+#include "variation.h"
+
+#define ENTRY(name) {#name, name##_signature, name}
+
+const Kernel KERNELS[] = {
+    /* draws.h */
+    ENTRY(uniform), ENTRY(chance), ENTRY(integers), ENTRY(donors),
+    /* population.h */
+    ENTRY(choose), ENTRY(extent), ENTRY(spread), ENTRY(column_sums), ENTRY(matrix_product),
+    /* selection.h */
+    ENTRY(nan_last), ENTRY(ranking), ENTRY(replace), ENTRY(pair_off), ENTRY(survivors),
+    ENTRY(keep_best), ENTRY(add_to_archive),
+    /* variation.h */
+    ENTRY(confine), ENTRY(repair), ENTRY(reflect_some), ENTRY(binomial), ENTRY(splice), ENTRY(mutate),
+    ENTRY(breed), ENTRY(to_pbest), ENTRY(mutate_by_strategy), ENTRY(centroid_opposite), ENTRY(fly),
+    {NULL, NULL, NULL},
+};

@@ -1,0 +1,83 @@
+/* Reading a population. As in PyTorch, NaN is both the least and the greatest of all values. */
+
+INLINE void copy_row(real *restrict to, const real *restrict from, ptrdiff_t dim) {
+    ACROSS(j, dim, to[j] = from[j];);
+}
+
+/* The first of the least. */
+INLINE ptrdiff_t fittest(const real *cost, ptrdiff_t size) {
+    ptrdiff_t best = 0;
+    real least = cost[0];
+    for (ptrdiff_t i = 1; i < size && least == least; i++)
+        if (!(cost[i] >= least)) least = cost[best = i];
+    return best;
+}
+
+INLINE void sum_columns(const real *restrict x, ptrdiff_t size, ptrdiff_t dim, real *restrict out) {
+    IN_BLOCKS(dim,
+        double sum[WIDTH] = {0};
+        EACH(i, size) LANES(j) sum[lane] += x[i * dim + j];
+        LANES(j) out[j] = (real)sum[lane];
+    );
+}
+
+KERNEL(choose, "fND fND bn > fND") {
+    ptrdiff_t size = SIZE('N'), dim = SIZE('D');
+    const real *source[] = {ITEM(1), ITEM(0)};
+    const uint8_t *chosen = ITEM(2);
+    real *out = ITEM(3);
+    if (!STRIDE(2)) dim *= size, size = 1;
+    EACH(i, size) copy_row(out + i * dim, source[chosen[i] != 0] + i * dim, dim);
+}
+
+INLINE void find_extent(const real *restrict x, ptrdiff_t size, ptrdiff_t dim, real *restrict low,
+                        real *restrict high) {
+    IN_BLOCKS(dim,
+        real least[WIDTH], most[WIDTH], poison[WIDTH] = {0};
+        LANES(j) least[lane] = most[lane] = x[j];
+        EACH(i, size) LANES(j) {
+            real value = x[i * dim + j];
+            least[lane] = value < least[lane] ? value : least[lane];
+            most[lane] = value > most[lane] ? value : most[lane];
+            poison[lane] = value == value ? poison[lane] : value;
+        }
+        LANES(j) low[j] = poison[lane] == 0 ? least[lane] : poison[lane];
+        LANES(j) high[j] = poison[lane] == 0 ? most[lane] : poison[lane];
+    );
+}
+
+KERNEL(extent, "fND > f1D f1D") { find_extent(ITEM(0), SIZE('N'), SIZE('D'), ITEM(1), ITEM(2)); }
+
+KERNEL(spread, "fND f1D f1D > f ~ fD fD") {
+    const real *lower = ITEM(1), *upper = ITEM(2);
+    const real eps = sizeof(real) == 8 ? DBL_EPSILON : FLT_EPSILON, tiny = sizeof(real) == 8 ? DBL_MIN : FLT_MIN;
+    real *low = ITEM(4), *high = ITEM(5), widest = 0;
+    find_extent(ITEM(0), SIZE('N'), SIZE('D'), low, high);
+    EACH(j, SIZE('D')) {
+        real size = (real)fabs(low[j]), resolved = high[j] - low[j] - 4 * eps * size;
+        real scale = upper[j] - lower[j] < 1 + size ? upper[j] - lower[j] : 1 + size;
+        real share = (resolved < 0 ? 0 : resolved) / (scale < tiny ? tiny : scale);
+        if (share > widest || share != share) widest = share;
+    }
+    *(real *)ITEM(3) = widest;
+}
+
+KERNEL(column_sums, "fND > f1D") { sum_columns(ITEM(0), SIZE('N'), SIZE('D'), ITEM(1)); }
+
+KERNEL(matrix_product, "fNK fKD > fND") {
+    ptrdiff_t rows = SIZE('N'), terms = SIZE('K'), dim = SIZE('D');
+    const real *restrict a = ITEM(0), *restrict b = ITEM(1);
+    real *restrict out = ITEM(2);
+    for (ptrdiff_t i = 0; i < rows; i += 2) { /* A sum waits for itself, so two run side by side. */
+        ptrdiff_t other = i + 1 < rows ? i + 1 : i;
+        IN_BLOCKS(dim,
+            double sum[WIDTH] = {0}, other_sum[WIDTH] = {0};
+            EACH(k, terms) LANES(j) {
+                sum[lane] += a[i * terms + k] * b[k * dim + j];
+                other_sum[lane] += a[other * terms + k] * b[k * dim + j];
+            }
+            LANES(j) out[i * dim + j] = (real)sum[lane];
+            LANES(j) out[other * dim + j] = (real)other_sum[lane];
+        );
+    }
+}

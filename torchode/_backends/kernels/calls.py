@@ -1,0 +1,70 @@
+"""Each function takes the arguments of the operator of its name, and hands them to the kernel.
+
+An operator that takes only tensors needs no entry. None means that the kernel has declined.
+"""
+
+import functools
+from typing import Any
+
+from torch import Tensor
+
+from torchode._backends.kernels.status import native
+
+_REDRAW, _REFLECT, _MIDPOINT = range(3)
+_TERMS = " abcdex*"  # In the order of their digits in variation.h.
+
+
+@functools.cache
+def _digits(terms: str | None) -> int | None:
+    if terms is None:
+        return None
+    return sum(_TERMS.index(term) << 4 * place for place, term in enumerate(terms))
+
+
+def mutate(x: Tensor, cost: Tensor, mutation: Any, F: Tensor, random: Any) -> Any:
+    return native.mutate(*random.counter, x, cost, F, _digits(mutation.terms))
+
+
+def breed_binomially(
+    x: Tensor, cost: Tensor, mutation: Any, F: Tensor, CR: Tensor, random: Any
+) -> Any:
+    return native.breed(*random.counter, x, cost, F, _digits(mutation.terms), CR)
+
+
+def mutate_by_strategy(x: Tensor, cost: Tensor, strategy: Tensor, F: Tensor, random: Any) -> Any:
+    return native.mutate_by_strategy(*random.counter, x, cost, strategy, F, random.uniform("K"))
+
+
+def binomial(parent: Tensor, mutant: Tensor, CR: Tensor, random: Any) -> Any:
+    return native.binomial(*random.counter, parent, mutant, CR)
+
+
+def _repair(kind: int, candidate: Tensor, parent: Tensor, step: Any) -> Any:
+    return native.repair(*step.random.counter, candidate, parent, kind, *step.box)
+
+
+redraw = functools.partial(_repair, _REDRAW)
+reflect = functools.partial(_repair, _REFLECT)
+midpoint = functools.partial(_repair, _MIDPOINT)
+
+
+def reflect_some(candidate: Tensor, chosen: Tensor, step: Any) -> Any:
+    return native.reflect_some(candidate, chosen, *step.box[2:])
+
+
+def centroid_opposite(x: Tensor, lower: Tensor, upper: Tensor, random: Any) -> Any:
+    return native.centroid_opposite(*random.counter, x, lower, upper)
+
+
+def to_pbest(x: Tensor, pbest: Tensor, F: Tensor, pull: Tensor, archive: Any, random: Any) -> Any:
+    return native.to_pbest(*random.counter, x, pbest, F, pull, *archive)
+
+
+def add_to_archive(archive: Any, x: Tensor, chosen: Tensor, random: Any) -> Any:
+    fields = native.add_to_archive(*random.counter, *archive, x, chosen)
+    return fields and archive._make(fields)
+
+
+def fly(state: Any, inertia: Tensor, c1: Tensor, c2: Tensor, step: Any) -> Any:
+    swarm = state.particles.x, state.velocity, state.x, state.cost
+    return native.fly(*step.random.counter, *swarm, inertia, c1, c2, *step.box[2:])
