@@ -41,3 +41,12 @@ class Spy:
     @property
     def points(self):
         return torch.cat([x.reshape(-1, x.shape[-1]) for x in self.seen])
+
+
+def distance(x, centre):
+    return (x - centre[:, None]).square().sum(-1)
+
+
+def beyond(x, centre):
+    """Constraints that keep the last coordinate half a unit above its centre."""
+    return centre[:, None, -1:] + 0.5 - x[..., -1:]

@@ -22,7 +22,7 @@ def as_on_a_gpu(free_bytes: float = 80e9) -> Iterator[None]:
     """Have torchode make every choice as it would for a CUDA device with so much free memory."""
     with (
         mock.patch.object(devices, "kind_of", _cuda),
-        mock.patch.object(devices, "memory_limit", lambda device: free_bytes),
+        mock.patch.object(devices, "memory_limit", return_value=free_bytes),
         mock.patch.object(switch, "enabled", False),
     ):
         yield

@@ -14,6 +14,7 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 from triton.runtime.interpreter import TensorHandle
 
+_MOST_IN_A_BLOCK = 2**13
 _NUMPY_NAMES = {"atan": "arctan", "pow": "power", "nearbyint": "rint", "isfinited": "isfinite"}
 
 
@@ -53,8 +54,6 @@ def _load(path: Path) -> tuple[Any, dict[str, Any]]:
 class Interpreted:
     """Runs on CPU tensors. TRITON_INTERPRET must be set before Triton is imported."""
 
-    _BLOCK = 128
-
     def __init__(self, path: Path) -> None:
         self._function, meta = _load(path)
         self._function.fn.__globals__["libdevice"] = _Libdevice()
@@ -62,7 +61,11 @@ class Interpreted:
 
     def run(self, *arguments: Any, stream: Any = None) -> None:
         given = dict(zip(self._names, arguments, strict=False))
-        blocks = {name: self._BLOCK for name in self._names if name.endswith("BLOCK")}
+        blocks, room = {}, _MOST_IN_A_BLOCK  # The interpreter's time goes by blocks.
+        for name in reversed([name for name in self._names if name.endswith("BLOCK")]):
+            size = given[f"{name.removesuffix('BLOCK').lower()}numel"]
+            blocks[name] = min(room, triton.next_power_of_2(size))
+            room //= blocks[name]
         grid = tuple(
             triton.cdiv(given[f"{axis}numel"], blocks.get(f"{axis.upper()}BLOCK", 1))
             for axis in "xyz"

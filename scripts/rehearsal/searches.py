@@ -1,6 +1,8 @@
 """Searches that take the compiled CUDA path. Call these in a process from `own_process`."""
 
 import contextlib
+import io
+import json
 import math
 import multiprocessing
 import os
@@ -18,6 +20,7 @@ from torch.utils._python_dispatch import _disable_current_modes
 
 import torchode
 from rehearsal.counting import Counter, as_on_a_gpu
+from torchode._cli import main
 
 
 def _set_up(interpret: bool) -> None:
@@ -47,7 +50,7 @@ def _compiling_with(backend: Callable[..., Any]) -> Iterator[None]:
 
 
 def interpreted(search: Callable[[], Any], folder: Path) -> Any:
-    """What `search` returns with its CUDA kernels in Triton's interpreter. They stay in `folder`."""
+    """What `search` returns with its CUDA kernels interpreted. They stay in `folder`."""
     from rehearsal import codegen, kernels
 
     def backend(graph: Any, inputs: list[Any], options: dict[str, Any]) -> Any:
@@ -57,6 +60,13 @@ def interpreted(search: Callable[[], Any], folder: Path) -> Any:
 
     with _compiling_with(backend):
         return search()
+
+
+def command(line: str) -> Any:
+    """What the command line `torchode LINE --json` prints."""
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        main([*line.split(), "--json"])
+    return json.loads(printed.getvalue())
 
 
 def built(folder: Path, architecture: int) -> list[int]:

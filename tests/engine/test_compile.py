@@ -12,6 +12,7 @@ from torch._dynamo.utils import counters
 import torchode
 from torchode import Optimizer, minimize
 from torchode._backends import compiler, payoff
+from torchode._backends.kernels import switch
 from torchode._engine import ask_tell
 
 SMALL = {"trials": 5, "pop_size": 12, "max_evals": 600, "seed": 0}
@@ -23,13 +24,20 @@ def graphs_made():
 
 
 @pytest.fixture
-def traced_only(monkeypatch):
+def tensor_code(monkeypatch):
+    """As on a GPU, ask and tell are compiled too."""
+    monkeypatch.setattr(switch, "enabled", False)
+
+
+@pytest.fixture
+def traced_only(monkeypatch, tensor_code):
     """Trace and guard as usual, but skip generating C++, which takes most of the time."""
     monkeypatch.setattr(torch._inductor, "compile", lambda graph, inputs, options: graph)
     for cache in ("_engine_graphs", "_user_graphs"):
         monkeypatch.setattr(compiler, cache, {})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ALL_METHODS)
 def test_every_method_traces_whole_and_not_again_as_trials_finish(method, traced_only):
     before = graphs_made()
@@ -61,7 +69,8 @@ def test_a_whole_step_is_one_graph_without_a_copy_from_the_host(method):
     assert {value.device.type for value in values if torch.is_tensor(value)} == {"meta"}
 
 
-def test_generated_code_draws_the_same_numbers_and_is_reused(device):
+@pytest.mark.slow
+def test_generated_code_draws_the_same_numbers_and_is_reused(device, tensor_code):
     def exact(x):  # No rounding that depends on the order of operations.
         return (x - 1).abs().amax(-1)
 
@@ -85,8 +94,9 @@ def test_generated_code_draws_the_same_numbers_and_is_reused(device):
     assert graphs_made() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["code", "auto"])
-def test_generated_code_keeps_the_guarantees_on_awkward_input(method, tmp_path):
+def test_generated_code_keeps_the_guarantees_on_awkward_input(method, tmp_path, tensor_code):
     def holed(x, hopeless):
         value = torch.where(x[..., 0] < 0, torch.nan, x.sub_(1).square().sum(-1))
         return value.masked_fill(hopeless[:, None], torch.nan)
@@ -192,18 +202,48 @@ def test_auto_compiles_a_long_job_at_the_same_step_after_a_resume(
     assert_same(whole, run(checkpoint=tmp_path / "run"))
 
 
+@pytest.mark.slow
 def test_without_a_compiler_auto_runs_and_true_says_why_not(tmp_path):
     program = """
 import torchode
 from torchode._backends import payoff
 payoff._COMPILING = 0
-run = lambda how: torchode.minimize(lambda x: x.sum(-1), [(0, 1)], method="de", tol=0, compile=how)
-print(run("auto").fun.item())
+def run(how):
+    return torchode.minimize(sum_of, [(0, 1)], method="de", trials=2, tol=0, compile=how)
+sum_of = lambda x: x.sum(-1)
+print(run("auto").best.fun)
 run(True)
 """
     environment = os.environ | {"CXX": "no-such-compiler", "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
+    environment["TORCHODE_KERNELS"] = "0"
     done = subprocess.run(
         [sys.executable, "-c", program], env=environment, capture_output=True, text=True
     )
     assert done.stdout == "0.0\n"
-    assert "needs a C++ compiler" in done.stderr
+    assert done.stderr.count("UserWarning") == 1
+    assert "needs a C++ compiler" in done.stderr.partition("RuntimeError: compile=True")[2]
+
+
+def test_a_failure_to_compile_is_told_once_with_its_real_cause(traced_only, monkeypatch):
+    def fail(graph, inputs, options):
+        raise AssertionError("s12 not divisible by s12*s37")
+
+    monkeypatch.setattr(torch._inductor, "compile", fail)
+    monkeypatch.setattr(payoff, "_COMPILING", 0)
+    run = functools.partial(minimize, sphere, box(2), method="code", tol=0, **SMALL)
+    with pytest.warns(UserWarning, match="not divisible") as caught:
+        assert_same(run(compile="auto"), run(compile=False))
+    assert len(caught) == 1
+    with pytest.raises(RuntimeError, match="not divisible") as refusal:
+        run(compile=True)
+    assert "C++" not in str(refusal.value)
+
+
+@pytest.mark.skipif(not switch.enabled, reason="needs the kernels")
+def test_beside_the_kernels_only_the_objective_is_compiled(traced_only, monkeypatch):
+    monkeypatch.setattr(switch, "enabled", True)
+    before = graphs_made()
+    for method in ("de", "code", "lshade"):
+        run = functools.partial(minimize, bumpy, box(3), method=method, target=TARGETS, **SMALL)
+        assert torch.allclose(run(compile=True).x, run(compile=False).x)
+    assert graphs_made() - before == 1

@@ -1,5 +1,6 @@
 import functools
 import multiprocessing
+import pickle
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
@@ -7,6 +8,7 @@ import torch
 from objectives import assert_same, box, sphere
 
 from torchode import ODE, Status, minimize
+from torchode._parallel.workers import Parcel
 
 TRIALS = 5
 run = functools.partial(
@@ -64,3 +66,44 @@ def test_an_error_on_a_worker_comes_through_with_a_row_for_every_trial():
 def test_what_needs_all_trials_in_one_process_is_refused(local_only):
     with ThreadPoolExecutor(1) as executor, pytest.raises(ValueError, match="run_study"):
         run(executor=executor, **local_only)
+
+
+def test_results_outlive_workers_that_end_after_each_task():
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(2, context, max_tasks_per_child=1) as executor:
+        assert_same(run(seed=0), run(seed=0, executor=executor))
+
+
+def test_every_thread_of_a_dask_cluster_gets_work():
+    distributed = pytest.importorskip("distributed")
+    sizes = set()
+
+    class Counting(distributed.cfexecutor.ClientExecutor):
+        def submit(self, function, parcel, *arguments):
+            sizes.add(parcel.open().args[0].trials)
+            return super().submit(function, parcel, *arguments)
+
+    with distributed.Client(
+        processes=False, n_workers=2, threads_per_worker=10, dashboard_address=None
+    ) as client:
+        settings = {"method": "de", "trials": 40, "max_evals": 200, "seed": 0}
+        spread = minimize(sphere, box(2), executor=Counting(client), **settings)
+    assert sizes == {2}
+    assert_same(spread, minimize(sphere, box(2), **settings))
+
+
+def test_a_worker_forked_after_cuda_was_used_names_the_fix(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "_is_in_bad_fork", lambda: True)
+    with ThreadPoolExecutor(1) as executor:
+        with pytest.raises(RuntimeError, match="spawn"):
+            run(executor=executor, device="cuda")
+        assert run(executor=executor, device="cpu").nfev.all()
+
+
+def test_tensors_that_an_objective_holds_move_to_the_workers_gpu(monkeypatch):
+    weight, moved = torch.ones(3), []
+    monkeypatch.setattr(torch.serialization, "location_tag", lambda storage: "cuda:0")
+    sent = pickle.dumps(Parcel(lambda x: x * weight))
+    monkeypatch.setattr(torch.UntypedStorage, "cuda", lambda self, gpu: moved.append(gpu) or self)
+    assert pickle.loads(sent).open(torch.device("cuda:1"))(2).tolist() == [2, 2, 2]
+    assert moved == [torch.device("cuda:1")]

@@ -20,6 +20,7 @@ from torchode._step import Clock
 MOST_DOUBLED = 2**15
 
 _COMPILING = 10.0  # Seconds: between what a cold and a warm disk cache take.
+_SHORT_TRIAL = 1000  # Evaluations for each coordinate: few trials end sooner.
 _CHEAP_OBJECTIVE = Work(launches=6, bytes_per_coordinate=100)
 
 
@@ -69,7 +70,8 @@ def compiling_pays(plan: Plan, outlook: Outlook, compiled: bool) -> bool:
 
     if saving_until(plan.budget) < _COMPILING:
         return False
-    if plan.target is None and plan.tol == 0:
+    surely = plan.budget if plan.target is None and plan.tol == 0 else _SHORT_TRIAL * plan.dim
+    if saving_until(surely) >= _COMPILING:
         return True
     # Trials may stop long before their budget. Watch them for a while, then extrapolate.
     forgone = saving(done(), clock.nit)

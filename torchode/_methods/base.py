@@ -59,7 +59,7 @@ class Method(abc.ABC):
 
     @property
     def _eager_work(self) -> Work:
-        return Work(launches=170, bytes_per_coordinate=350)
+        return Work(launches=100, bytes_per_coordinate=1000)
 
     @property
     def _has_kernels(self) -> bool:

@@ -77,7 +77,7 @@ class Opposition(Method):
     @property
     def _eager_work(self) -> Work:
         launches, traffic = self.base._eager_work
-        return Work(launches + 70, traffic + 200)
+        return Work(launches + 20, traffic + 300)
 
     @property
     def _has_kernels(self) -> bool:

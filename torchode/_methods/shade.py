@@ -13,7 +13,7 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from torchode._methods.base import Method
+from torchode._methods.base import Method, Work
 from torchode._operators import archive
 from torchode._operators.crossover import binomial
 from torchode._operators.mutation import to_pbest
@@ -65,6 +65,10 @@ class SHADE(Method):
     _FIRST_F: ClassVar[float] = 0.5
     _FIRST_CR: ClassVar[float] = 0.5
     _ARCHIVE_RATE: ClassVar[float] = 1.0
+
+    @property
+    def _eager_work(self) -> Work:
+        return Work(launches=300, bytes_per_coordinate=1100)
 
     def default_pop_size(self, dim: int, max_evals: int) -> int:
         return min(100, max_evals)

@@ -11,7 +11,7 @@ from torchode._methods.auto import referee, scan, strategy
 from torchode._methods.auto.referee import Rules, Run, Tally
 from torchode._methods.auto.strategy import Distribution, StrategyState
 from torchode._methods.auto.timetable import Kind, Phase, _phases, phase_at, scout_size
-from torchode._methods.base import Method, Population, State
+from torchode._methods.base import Method, Population, State, Work
 from torchode._methods.shade import SHADE, SHADEState
 from torchode._operators.population import between, extent, fittest
 from torchode._step import Clock, Step
@@ -86,6 +86,10 @@ class Auto(Method):
     @property
     def _resizes(self) -> bool:
         return True
+
+    @property
+    def _eager_work(self) -> Work:
+        return Work(launches=250, bytes_per_coordinate=1100)
 
     def _largest_population(self, pop_size: int, dim: int, budget: int) -> int:
         return max(pop_size, *(phase.first_size for phase in _phases(budget, dim, None)))
