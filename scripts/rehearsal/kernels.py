@@ -12,7 +12,7 @@ import triton
 import triton.language as tl
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
-from triton.runtime.interpreter import TensorHandle
+from triton.runtime.interpreter import ReduceOps, TensorHandle
 
 _MOST_IN_A_BLOCK = 2**13
 _NUMPY_NAMES = {"atan": "arctan", "pow": "power", "nearbyint": "rint", "isfinited": "isfinite"}
@@ -35,6 +35,24 @@ class _Libdevice:
             return tl.tensor(TensorHandle(values, kind), whole)
 
         return call
+
+
+def _reduce_by_halves(self: ReduceOps, tensors: Any) -> list[Any]:
+    """As a card does it. The interpreter's own way is a Python call for each element."""
+    tensors, axis = self.unravel(tensors, self.axis)
+    while tensors[0].handle.data.shape[axis] > 1:
+        halves = [
+            self.to_tensor(np.split(one.handle.data, 2, axis)[half], one.dtype)
+            for half in (0, 1)
+            for one in tensors
+        ]
+        combined = self.combine_fn.fn(*halves)
+        tensors = combined if isinstance(combined, tuple) else (combined,)
+    dropped = () if self.keep_dims else axis
+    return [self.to_tensor(one.handle.data.squeeze(dropped), one.dtype) for one in tensors]
+
+
+ReduceOps.generic_reduce = _reduce_by_halves
 
 
 def save(source: str, folder: Path) -> Path:

@@ -6,16 +6,17 @@ import pytest
 import torch
 from objectives import ALL_METHODS, beyond, box, distance
 
-from torchode import DE, minimize
+from torchode import QODE, minimize
 
 pytestmark = pytest.mark.slow
 pytest.importorskip("triton")
 from rehearsal import searches  # noqa: E402
 
 # Each of these generates a part of another's code, or the same with other numbers.
-COVERED = {"ode", "rde", "ode-tvjr1", "ode-tvjr2", "gno2de-a", "gno2de-b", "gnode", "opso", "psode"}
+COVERED = {"ode", "rde", "qode", "ode-tvjr1", "ode-tvjr2", "gno2de-a", "gno2de-b", "gnode"}
+COVERED |= {"pso", "opso", "psode", "shade"}
 KINDS = {name: name for name in ALL_METHODS if name not in COVERED}
-KINDS["best/2/exp"] = DE("best/2/exp", repair="redraw")
+KINDS["qode"] = QODE("best/2/exp", repair="redraw", schedule="falling")
 README = "run rastrigin --dim 10 --method de ode code --trials 50 --max-evals 500 --seed 0"
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from benchmarks.contestants import DIM, POP_SIZE, ours
+from benchmarks.speed.contestants import DIM, POP_SIZE, ours
 
 
 class Usage(NamedTuple):
@@ -64,7 +64,7 @@ def memory(options: Namespace) -> None:
 def compile_choice(options: Namespace) -> None:
     """Seconds for 50 trials of DE in a new process, with the compiler's cache cold / warm."""
     print(f"{'steps':>7}{'eager':>8}{'compiled':>16}{'auto':>16}{'auto / the better':>20}")
-    for steps in (20, 8000, 11_000):
+    for steps in (20, 10_000, 40_000):
         seconds = {}
         for how in (False, True, "auto"):
             with tempfile.TemporaryDirectory() as cache:

@@ -1,5 +1,6 @@
 """Timings in this process, once everything has been compiled."""
 
+import importlib.util
 import statistics
 import time
 from argparse import Namespace
@@ -8,8 +9,8 @@ from functools import partial
 import torch
 from torch._dynamo.utils import counters
 
-from benchmarks import contestants
-from benchmarks.contestants import DIM, Contestant, ours
+from benchmarks.speed import contestants
+from benchmarks.speed.contestants import DIM, Contestant, ours
 from torchode._backends.devices import resolve_dtype
 
 
@@ -44,24 +45,25 @@ def peers(options: Namespace) -> None:
     rivals = {
         "SciPy, vectorized": (contestants.scipy_vectorized, 300),
         "pygmo, all cores": (contestants.pygmo_on_all_cores(), 1000),
-        "EvoX, 50 trials, compiled": (contestants.evox_compiled(options.device, dtype), 150),
     }
+    if importlib.util.find_spec("evox"):
+        rivals["EvoX, 50 trials, compiled"] = contestants.evox_compiled(options.device, dtype), 150
     batched = {
-        "DE, 50 trials, compiled": (mine("de", compile=True), 1000),
-        "ODE, 50 trials, compiled": (mine("ode", compile=True), 500),
-        "CODE, 50 trials, compiled": (mine("code", compile=True), 500),
-        "DE, 50 trials, eager": (mine("de", compile=False), 400),
+        f"{method.upper()}, 50 trials, {way}": (mine(method, compile=way == "compiled"), 500)
+        for way in ("eager", "compiled")
+        for method in ("de", "ode", "code")
     }
-    single = "DE, 1 trial, eager"
+    single, alone = "DE, 1 trial, eager", "pygmo, one core"
     others = {
-        single: (mine("de", compile=False, trials=1), 1000),
+        single: (mine("de", compile=False, trials=1), 2000),
+        alone: (partial(contestants.pygmo_trial, seed=0), 2000),
         "the objective alone, compiled": (contestants.objective_alone(options.device, dtype), 1000),
     }
     cost = _race(rivals | batched | others, options.repeats)
     fastest = min(rivals, key=cost.__getitem__)
     for name in batched:
         print(f"{name:36}{cost[fastest] / cost[name]:6.1f} times as fast as {fastest}")
-    print(f"{single:36}{cost['SciPy, vectorized'] / cost[single]:6.1f} times as fast as SciPy")
+    print(f"{single:36}{cost[alone] / cost[single]:6.1f} times as fast as {alone}")
 
     before = counters["stats"]["unique_graphs"]
     for trials, seed, steps in ((1, 1, 20), (7, 2, 50), (500, 3, 10)):
@@ -71,7 +73,7 @@ def peers(options: Namespace) -> None:
 
 
 def scaling(options: Namespace) -> None:
-    """Compiled DE at other sizes: the cost of a coordinate against the base case."""
+    """Eager DE at other sizes: the cost of a coordinate against the base case."""
     cases = {
         "50 trials, Np = 100, D = 30": {},
         "2,000 trials": {"trials": 2000},
@@ -79,7 +81,7 @@ def scaling(options: Namespace) -> None:
         "D = 300": {"dim": 300},
     }
     entries = {
-        name: (ours(compile=True, device=options.device, **sizes), 100)
+        name: (ours(compile=False, device=options.device, **sizes), 100)
         for name, sizes in cases.items()
     }
     cost = _race(entries, min(options.repeats, 3))

@@ -81,7 +81,7 @@ def scipy_vectorized(steps: int) -> int:
     return points
 
 
-def _pygmo_trial(steps: int, seed: int) -> int:
+def pygmo_trial(steps: int, seed: int) -> int:
     pygmo = import_extra("pygmo", "bench")
     population = pygmo.population(pygmo.rastrigin(DIM), POP_SIZE, seed=seed)
     rand_1_bin = pygmo.de(gen=steps - 1, F=F, CR=CR, variant=7, ftol=0, xtol=0, seed=seed)
@@ -94,7 +94,7 @@ def pygmo_on_all_cores() -> Contestant:
     cores = os.cpu_count() or 1
     pool = ProcessPoolExecutor(cores, multiprocessing.get_context("spawn"))
     trials = 4 * cores  # Its cost does not depend on the number, as long as no core idles.
-    return lambda steps: sum(pool.map(_pygmo_trial, [steps] * trials, range(trials)))
+    return lambda steps: sum(pool.map(pygmo_trial, [steps] * trials, range(trials)))
 
 
 def evox_compiled(device: str, dtype: torch.dtype) -> Contestant:

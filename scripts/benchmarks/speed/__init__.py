@@ -1,0 +1,45 @@
+"""The engine's speed and memory, beside SciPy, pygmo, EvoX and an earlier torchode."""
+
+import argparse
+import os
+import platform
+
+import torch
+
+from benchmarks.speed import commands, fresh_process, launches, steady
+from torchode._backends.devices import resolve_device
+from torchode._backends.kernels.status import DESCRIPTION
+
+PARTS = {
+    "readme": commands.readme,
+    "peers": steady.peers,
+    "engine": commands.engine,
+    "busy": commands.busy,
+    "table4": commands.table4,
+    "scaling": steady.scaling,
+    "memory": fresh_process.memory,
+    "compile": fresh_process.compile_choice,
+    "launches": launches.launches,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")
+    add("--device", default="cpu", help="such as cuda (default: cpu)")
+    add("--repeats", type=int, default=7, help="of each timing; long ones take at most 3")
+    add("--against", default="0c9ca91", metavar="COMMIT", help="for engine and table4")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
+    try:
+        device = resolve_device(options.device)
+    except ValueError as error:
+        parser.error(str(error))
+    options.device = str(device)
+    hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else DESCRIPTION
+    print(f"{hardware}, {platform.machine()}, {os.cpu_count()} cores, torch {torch.__version__}")
+    for part in options.parts or PARTS:
+        print(f"\n{PARTS[part].__doc__}\n", flush=True)
+        PARTS[part](options)
