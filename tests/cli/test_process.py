@@ -97,3 +97,22 @@ def test_oversized_input_is_refused_under_a_cap_on_memory(tmp_path):
     for advice, line in zip(cases, done.stderr.splitlines(), strict=True):
         assert advice in line
     assert not (tmp_path / "results").exists()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
+def test_methods_that_run_side_by_side_give_what_they_give_in_turn():
+    done = python("""
+        import multiprocessing, torch
+        from torchode._cli import main
+        forks, context = [], multiprocessing.get_context
+        multiprocessing.get_context = lambda kind: forks.append(kind) or context(kind)
+        line = "run sphere --dim 5 --method de ode code --trials 20 --max-evals 1e6 --seed 0 --json"
+        for threads in (2, 1):
+            torch.set_num_threads(threads)
+            assert main(line.split()) == 0
+            print("end")
+        assert forks == ["fork"]
+    """)
+    assert done.returncode == 0, done.stderr
+    side_by_side, in_turn, _ = done.stdout.split("end\n")
+    assert side_by_side == in_turn

@@ -30,7 +30,7 @@ from torchode._random import Stream, trial_keys
 
 pytestmark = pytest.mark.skipif(native is None, reason="the kernels are not in use")
 # Between 0 and -0, PyTorch's own least and greatest depend on the place in a vector.
-ZEROS_TIE = {"extent", "confine", "reflect", "reflect_some", "midpoint"}
+ZEROS_TIE = {"extent", "jump", "confine", "reflect", "reflect_some", "midpoint"}
 AWKWARD = [math.nan, math.inf, -math.inf, 0.0, -0.0, 1.0, 1e-310, 1e30]
 
 
@@ -137,7 +137,10 @@ ARGUMENTS = {
         *(m.x(), m.cost(), m.whole(4, m.size, 1)),
         *(m.shares(m.size, 1), m.random),
     ),
-    opposites.centroid_opposite: lambda m: (m.x(), *m.interval(), m.random),
+    opposites.jump: lambda m: (
+        *(m.x(), m.x(), m.flags(1, 1), m.flags(1, 1)),
+        *(list(opposites.RULES)[m.seed % 4], m.step()),
+    ),
     pso.fly: lambda m: (m.swarm(), m.shares(1, 1), m.shares(1, 1), m.shares(1, 1), m.step()),
 }
 DRAWS = {

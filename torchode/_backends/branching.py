@@ -28,18 +28,18 @@ def count_marked(mask: Tensor) -> int:
     return len(entries) - entries.count(_ZEROS[mask.ndim])
 
 
-def _may_look(mask: Tensor) -> bool:
-    return not torch.compiler.is_dynamo_compiling() and devices.kind_of(mask.device) == "cpu"
+def count_if_free(mask: Tensor) -> int | None:
+    """`count_marked`, or None where that would be a wait or a branch in a graph."""
+    if torch.compiler.is_dynamo_compiling() or devices.kind_of(mask.device) != "cpu":
+        return None
+    return count_marked(mask)
 
 
 def either(mask: Tensor, marked: Callable[[], Tree], unmarked: Callable[[], Tree]) -> Tree:
     """What `marked` gives for the trials that `mask` marks, and `unmarked` for the others."""
-    if _may_look(mask):
-        count = count_marked(mask)
-        if count == 0:
-            return unmarked()
-        if count == mask.shape[0]:
-            return marked()
+    count = count_if_free(mask)
+    if count is not None and count in (0, mask.shape[0]):
+        return marked() if count else unmarked()
     return where_trials(mask, marked(), unmarked())
 
 
@@ -47,7 +47,8 @@ def only_where(
     mask: Tensor, function: Callable[..., Tensor], arguments: tuple[Tensor, ...], random: Stream
 ) -> Tensor:
     """`function(*arguments, random)`, whose rows are arbitrary for the trials left unmarked."""
-    if _may_look(mask) and count_marked(mask) < mask.shape[0]:
+    count = count_if_free(mask)
+    if count is not None and 0 < count < mask.shape[0]:
         rows = mask.nonzero(as_tuple=True)[0]
         part = function(*[one.index_select(0, rows) for one in arguments], random.for_rows(rows))
         return part.new_empty((mask.shape[0], *part.shape[1:])).index_copy_(0, rows, part)

@@ -11,6 +11,7 @@ from typing import Any
 
 from torchode import functions
 from torchode._cli.output import print_json
+from torchode._cli.side_by_side import run_cells
 from torchode._inputs.plan import DEFAULT_EVALS_PER_DIM
 from torchode._measures import acceleration_rate
 from torchode._plot import check_plot_file, plot_curves
@@ -30,12 +31,8 @@ def run(arguments: Namespace) -> int:
     # What the user's function prints must not end up inside the JSON.
     with contextlib.redirect_stdout(sys.stderr if arguments.json else sys.stdout):
         plan = plan_study(describe_study(arguments))
-        outcomes = {
-            cell.heading.method: cell.run(
-                arguments.device, progress=arguments.progress, curve=arguments.plot is not None
-            )
-            for cell in plan.cells
-        }
+        found = run_cells(plan.cells, arguments.device, arguments.progress, bool(arguments.plot))
+    outcomes = {cell.heading.method: one for cell, one in zip(plan.cells, found, strict=True)}
     heading = plan.cells[0].heading
     document = _document(heading, outcomes, plan.baseline)
     if arguments.json:

@@ -10,15 +10,14 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from torchode._backends.branching import either, only_where
+from torchode._backends.branching import count_if_free, either
 from torchode._methods.base import Method, State, Work
 from torchode._methods.de import DE
 from torchode._methods.settings import PerTrial, one_of, per_trial
-from torchode._operators.opposites import RULES, Rule
-from torchode._operators.population import extent
+from torchode._operators.opposites import RULES, Rule, jump
 from torchode._operators.selection import pair_off, survivors
-from torchode._random import Stream
 from torchode._step import Clock, Step
+from torchode._tree import where_trials
 
 _SCHEDULES = {
     "constant": lambda rate, step: rate,
@@ -98,23 +97,15 @@ class Opposition(Method):
         return OppositionState(self.base.start(x, cost, step), everyone, everyone)
 
     def ask(self, state: OppositionState, step: Step) -> tuple[Tensor, OppositionState]:
-        def jump() -> Tensor:
-            arguments = state.x, step.lower, step.upper, state.opening
-            return only_where(state.jumping, self._opposites, arguments, step.random)
-
-        points, base = either(
-            state.jumping, lambda: (jump(), state.base), lambda: self.base.ask(state.base, step)
-        )
-        return points, OppositionState(base, state.jumping, state.opening)
-
-    def _opposites(
-        self, x: Tensor, lower: Tensor, upper: Tensor, opening: Tensor, random: Stream
-    ) -> Tensor:
-        interval = lower, upper
-        if self.interval == "population":
-            interval = either(opening, lambda: (lower, upper), lambda: extent(x))
-        rule = RULES[self.rule] if isinstance(self.rule, str) else self.rule
-        return rule(x, *interval, random)
+        jumping, count = state.jumping, count_if_free(state.jumping)
+        points, base = state.x, state.base
+        if count is None or count < jumping.shape[0]:
+            points, base = self.base.ask(base, step)
+        if count is None or count > 0:
+            in_box = jumping if self.interval == "box" else state.opening
+            points = jump(points, state.x, jumping, in_box, self.rule, step)
+            base = where_trials(jumping, state.base, base)
+        return points, OppositionState(base, jumping, state.opening)
 
     def tell(
         self, state: OppositionState, points: Tensor, cost: Tensor, step: Step
@@ -133,7 +124,8 @@ class Opposition(Method):
         else:
             base = either(state.jumping, select, evolve)
         coin = step.random.chance("jump", _SCHEDULES[self.schedule](self.jump_rate, step))
-        return OppositionState(base, coin & ~state.jumping, torch.zeros_like(state.opening))
+        # A jump never follows a jump.
+        return OppositionState(base, coin > state.jumping, torch.zeros_like(state.opening))
 
     def adopt(self, state: State, chosen: Tensor, points: Tensor, cost: Tensor) -> State:
         return state._replace(base=self.base.adopt(state.base, chosen, points, cost))

@@ -9,9 +9,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchode._backends.branching import either, only_where
 from torchode._backends.kernels.switch import with_kernel
-from torchode._operators.population import between, centroid
+from torchode._operators.population import between, centroid, extent
 from torchode._random import Stream
+from torchode._step import Step
+from torchode._tree import where_trials
 
 Rule = Callable[[Tensor, Tensor, Tensor, Stream], Tensor]
 
@@ -31,7 +34,6 @@ def quasi_opposite(x: Tensor, lower: Tensor, upper: Tensor, random: Stream) -> T
     return random_point(x, (lower + upper) / 2, lower + upper - x, random)
 
 
-@with_kernel
 def centroid_opposite(x: Tensor, lower: Tensor, upper: Tensor, random: Stream) -> Tensor:
     """CODE: the mirror image in the population's centroid (Rahnamayan et al. 2014)."""
     M = centroid(x)
@@ -47,3 +49,22 @@ RULES: dict[str, Rule] = {
     "quasi": quasi_opposite,
     "centroid": centroid_opposite,
 }
+
+
+@with_kernel
+def jump(
+    points: Tensor, x: Tensor, jumping: Tensor, in_box: Tensor, rule: str | Rule, step: Step
+) -> Tensor:
+    """`points`, but the opposites of x in the trials that `jumping` (trials, 1, 1) marks.
+
+    Their interval is the population's extent, or the box where `in_box` (trials, 1, 1) says so.
+    """
+
+    def opposites(
+        x: Tensor, lower: Tensor, upper: Tensor, in_box: Tensor, random: Stream
+    ) -> Tensor:
+        interval = either(in_box, lambda: (lower, upper), lambda: extent(x))
+        return (RULES[rule] if isinstance(rule, str) else rule)(x, *interval, random)
+
+    arguments = x, step.lower, step.upper, in_box
+    return where_trials(jumping, only_where(jumping, opposites, arguments, step.random), points)

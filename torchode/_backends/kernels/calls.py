@@ -11,6 +11,7 @@ from torch import Tensor
 from torchode._backends.kernels.status import native
 
 _REDRAW, _REFLECT, _MIDPOINT = range(3)
+_RULES = {"minmax": 0, "random": 1, "quasi": 2, "centroid": 3}
 _TERMS = " abcdex*"  # In the order of their digits in variation.h.
 
 
@@ -52,8 +53,9 @@ def reflect_some(candidate: Tensor, chosen: Tensor, step: Any) -> Any:
     return native.reflect_some(candidate, chosen, *step.box[2:])
 
 
-def centroid_opposite(x: Tensor, lower: Tensor, upper: Tensor, random: Any) -> Any:
-    return native.centroid_opposite(*random.counter, x, lower, upper)
+def jump(points: Tensor, x: Tensor, jumping: Tensor, in_box: Tensor, rule: Any, step: Any) -> Any:
+    number = _RULES.get(rule) if type(rule) is str else None
+    return native.jump(*step.random.counter, points, x, *step.box[:2], jumping, in_box, number)
 
 
 def to_pbest(x: Tensor, pbest: Tensor, F: Tensor, pull: Tensor, archive: Any, random: Any) -> Any:

@@ -20,6 +20,6 @@ const Kernel KERNELS[] = {
     ENTRY(keep_best), ENTRY(add_to_archive),
     /* variation.h */
     ENTRY(confine), ENTRY(repair), ENTRY(reflect_some), ENTRY(binomial), ENTRY(splice), ENTRY(mutate),
-    ENTRY(breed), ENTRY(to_pbest), ENTRY(mutate_by_strategy), ENTRY(centroid_opposite), ENTRY(fly),
+    ENTRY(breed), ENTRY(to_pbest), ENTRY(mutate_by_strategy), ENTRY(jump), ENTRY(fly),
     {NULL, NULL, NULL},
 };

@@ -199,23 +199,40 @@ KERNEL(to_pbest, "i4 # fND iN fN f11 fAD i1 > fND ~ wN wN") {
     }
 }
 
-KERNEL(centroid_opposite, "i4 # fND f1D f1D > fND ~ fD wD") {
+enum { MINMAX, RANDOM, QUASI, CENTROID };
+
+INLINE real opposite_by(int rule, real x, real lower, real upper, real centre, real share) {
+    if (rule == MINMAX) return lower + upper - x;
+    if (rule == RANDOM) return between(lower, upper, share);
+    if (rule == QUASI) return between((lower + upper) / 2, lower + upper - x, share);
+    real opposite = 2 * centre - x, end = clamp(opposite, lower, upper);
+    return end == opposite ? opposite : between(centre, end, share);
+}
+
+KERNEL(jump, "i4 # fND fND f1D f1D b11 b11 # > fND ~ fD fD fD wD") {
     Stream random = stream_of(trial);
     ptrdiff_t size = SIZE('N'), dim = SIZE('D');
-    const real *restrict x = ITEM(2), *restrict lower = ITEM(3), *restrict upper = ITEM(4);
-    real *restrict out = ITEM(5), *restrict centre = ITEM(6);
-    uint32_t *restrict column = ITEM(7);
-    sum_columns(x, size, dim, centre);
-    EACH(j, dim) centre[j] /= (real)size;
-    column_words(random, salt_of("opposite"), dim, column);
-    EACH(i, size) {
-        Row row = row_of(random, i);
-        ACROSS(j, dim,
-            real opposite = 2 * centre[j] - x[i * dim + j], end = clamp(opposite, lower[j], upper[j]);
-            real redrawn = between(centre[j], end, share_of(word_at(row, column[j])));
-            out[i * dim + j] = end == opposite ? opposite : redrawn;
-        );
+    const real *restrict x = ITEM(3), *lower = ITEM(4), *upper = ITEM(5);
+    real *restrict out = ITEM(9), *restrict centre = ITEM(12);
+    uint32_t *restrict column = ITEM(13), jumping = *(uint8_t *)ITEM(6), in_box = *(uint8_t *)ITEM(7);
+    if (!jumping) {
+        copy_row(out, ITEM(2), size * dim);
+        return;
     }
+    if (!in_box) find_extent(x, size, dim, ITEM(10), ITEM(11)), lower = ITEM(10), upper = ITEM(11);
+    if (NUMBER(8) == CENTROID) {
+        sum_columns(x, size, dim, centre);
+        EACH(j, dim) centre[j] /= (real)size;
+    }
+    column_words(random, salt_of("opposite"), dim, column);
+#define BY(rule)                                                                              \
+    if (NUMBER(8) == rule) EACH(i, size) {                                                    \
+        Row row = row_of(random, i);                                                          \
+        ACROSS(j, dim, out[i * dim + j] = opposite_by(rule, x[i * dim + j], lower[j], upper[j], \
+                                                      centre[j], share_of(word_at(row, column[j])));); \
+    }
+    BY(MINMAX) BY(RANDOM) BY(QUASI) BY(CENTROID)
+#undef BY
 }
 
 KERNEL(fly, "i4 # fND fND fND fN f11 f11 f11 f1D f1D > fND fND ~ wD wD") {
