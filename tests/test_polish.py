@@ -121,8 +121,8 @@ def test_results_get_neither_worse_nor_less_feasible(radius):
     # Without a polish, this budget is the share of 400 evaluations that the search gets.
     rough = run(valley, constraints=outside, trials=20, max_evals=360, polish=False)
     fine = run(valley, constraints=outside, trials=20, max_evals=400)
-    assert (fine.fun <= rough.fun).all()
-    assert (fine.fun < rough.fun).any()
+    assert ((fine.fun <= rough.fun) | (fine.violation < rough.violation)).all()
+    assert (fine.x != rough.x).any()
     assert (fine.violation <= rough.violation).all()
     assert torch.equal(fine.violation, outside(fine.x).clamp(min=0))
 
@@ -213,13 +213,15 @@ def test_a_function_of_one_point_may_return_a_constant_on_a_branch():
         lambda function: lambda x: function(x.detach()) * torch.ones((), requires_grad=True),
     ],
 )
-def test_an_objective_without_gradients_is_refused_before_the_search(adapt):
-    calls = []
-
+def test_an_objective_without_gradients_is_polished_by_differences(adapt):
     def objective(x):
-        calls.append(x)
-        return (x * x).sum(-1)
+        return 100 * (x[..., 1] - x[..., 0] ** 2) ** 2 + ((x - 1) ** 2).sum(-1)
 
-    with pytest.raises(ValueError, match="polish=True needs gradients"):
-        run(adapt(objective))
-    assert len(calls) <= 1
+    result = run(adapt(objective), trials=3, **AT_ONCE)
+    assert result.fun.max() < 1e-14
+    assert result.nfev.max() < 800
+
+
+def test_differences_in_too_many_coordinates_are_refused():
+    with pytest.raises(ValueError, match="up to 2,000 coordinates"):
+        run(torchode.from_numpy(lambda x: x.sum(-1)), [(0, 1)] * 2001, **AT_ONCE)

@@ -35,6 +35,10 @@ class _NumpyFunction:
         self.function = function
         self.__name__ = getattr(function, "__name__", type(function).__name__)
 
+    @property
+    def takes_numpy(self) -> Callable[..., Any]:
+        return self.function
+
     def __call__(self, x: Any, *data: Any, **noise: Any) -> Any:
         arguments, keywords = map_tensors(lambda t: t.numpy(force=True), ((x, *data), noise))
         returned = self.function(*arguments, **keywords)
@@ -136,7 +140,9 @@ class ModuleProblem(Problem):
                 return losses(x, data)
         except RuntimeError as error:
             if x.ndim > 1:
-                error.add_note("If vmap cannot batch this model or loss, pass vectorized=False.")
+                error.add_note(
+                    "If vmap cannot batch this model or loss, pass vectorized=False to minimize."
+                )
             raise
 
 

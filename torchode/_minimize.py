@@ -36,9 +36,12 @@ def minimize(
     seed: int | None = None,
     data: Any = None,
     x0: Any = None,
-    constraints: Callable[..., Any] | None = None,
+    constraints: Any = None,
+    equalities: Any = None,
+    equality_tol: float | None = None,
     integrality: Any = None,
     polish: bool = False,
+    differentiable: bool = False,
     vectorized: bool = True,
     device: str | torch.device | None = None,
     dtype: torch.dtype | None = None,
@@ -68,11 +71,16 @@ def minimize(
         seed: with none, one is drawn and reported in the result.
         data: a tensor, or a tuple or dict of them, whose first axis is the trial. The objective is
             then called as `objective(x, data)`, with the rows of the trials that are in `x`.
-        x0: `(D,)` or `(trials, D)`; it joins the first population.
+        x0: `(D,)`, `(trials, D)` or `(1 or trials, guesses, D)`; it joins the first population.
         constraints: called like the objective, and returns `(trials, points, m)`. A point is
-            feasible where all m values are at most 0.
+            feasible where all m values are at most 0. SciPy's `LinearConstraint` and
+            `NonlinearConstraint` keep their meaning. A list may hold any of these.
+        equalities: like `constraints`, but met where each value is within `equality_tol` of 0.
+        equality_tol: by default 1e-6, or 1e-4 in float32.
         integrality: D booleans that mark the integer coordinates.
-        polish: refine each trial's best point with autograd, within the bounds and the budget.
+        polish: refine each trial's best point by a local descent, within the bounds and the budget.
+            It uses autograd where the functions have gradients, and else differences.
+        differentiable: let the result's `x` and `fun` carry gradients to the tensors in `data`.
         vectorized: False if the functions take one point `(D,)` at a time.
         device: by default that of the tensors given, else the CPU. "auto" takes a GPU if one has
             the float type.
@@ -86,6 +94,7 @@ def minimize(
     """
     seconds = math.inf if max_time is None else read_number(max_time, "max_time")
     progress = None if progress is None else read_flag(progress, "progress")
+    differentiable = read_flag(differentiable, "differentiable")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, but it is {callback!r:.60}")
     if executor is not None and (callback is not None or checkpoint is not None):
@@ -107,19 +116,26 @@ def minimize(
             seed=seed,
             data=data,
             x0=x0,
+            constraints=constraints,
+            equalities=equalities,
+            equality_tol=equality_tol,
             integrality=integrality,
             # Only the workers know which devices they have.
             device="cpu" if executor is not None and device is not None else device,
             dtype=dtype,
             compile=compile,
             history=history,
-            polish=polish,
+            polish=read_flag(polish, "polish") or differentiable,
         )
-        evaluator = Evaluator(plan, objective, constraints, vectorized, plan.trials)
+        if equality_tol is not None and not plan.has_equalities:
+            raise ValueError("equality_tol is given, but no equality; pass equalities=, or omit it")
+        evaluator = Evaluator(plan, objective, vectorized, plan.trials)
         if executor is not None:
-            job = Job(objective, constraints, vectorized, plan.trials, dtype is not None)
-            return spread_trials(executor, plan, job, device or plan.device, seconds, progress)
-        scheduler = Scheduler(plan, constraints is not None)
-        file = None if checkpoint is None else CheckpointFile(checkpoint, scheduler)
-        scheduler = scheduler if file is None else file.scheduler
-        return Driver(scheduler, evaluator, seconds, callback, file, progress).run()
+            job = Job(objective, vectorized, plan.trials, dtype is not None)
+            result = spread_trials(executor, plan, job, device or plan.device, seconds, progress)
+        else:
+            scheduler = Scheduler(plan)
+            file = None if checkpoint is None else CheckpointFile(checkpoint, scheduler)
+            scheduler = scheduler if file is None else file.scheduler
+            result = Driver(scheduler, evaluator, seconds, callback, file, progress).run()
+    return result

@@ -1,22 +1,29 @@
 """Ask and tell: the engine, driven by the caller."""
 
-from collections.abc import Callable, Mapping
+import contextlib
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from torchode._engine.ask_tell import Evaluation
 from torchode._engine.batch import Batch, Offer
-from torchode._engine.evaluator import make_constraints
+from torchode._engine.evaluator import differentiate_constraints
 from torchode._engine.scheduler import Scheduler, engine_mode
+from torchode._inputs.constraints import Constraints, as_excess
+from torchode._inputs.objective import NoGradientError
 from torchode._inputs.plan import make_plan
-from torchode._inputs.returned import as_tensor, read_constraint_values, total_violation
+from torchode._inputs.returned import as_tensor, read_constraint_values
+from torchode._messages import read_flag
 from torchode._methods.base import Method
 from torchode._problem import Problem
 from torchode._result import Result
 from torchode._saving import snapshot
+from torchode._step import Evaluation
 from torchode._tree import map_tensors, take_trials
+
+_CALLER = "the caller of tell"
+_BY_DIFFERENCES = "or use method=Memetic(differences=True)"
 
 
 class Optimizer:
@@ -44,7 +51,9 @@ class Optimizer:
         seed: int | None = None,
         data: Any = None,
         x0: Any = None,
-        constraints: Callable[..., Any] | None = None,
+        constraints: Any = None,
+        equalities: Any = None,
+        equality_tol: float | None = None,
         integrality: Any = None,
         vectorized: bool = True,
         device: str | torch.device | None = None,
@@ -66,14 +75,19 @@ class Optimizer:
             seed=seed,
             data=data,
             x0=x0,
+            constraints=constraints,
+            equalities=equalities,
+            equality_tol=equality_tol,
             integrality=integrality,
             device=device,
             dtype=dtype,
             compile=compile,
             history=history,
         )
-        self._constraints = make_constraints(constraints, vectorized, plan.trials)
-        self._resume(Scheduler(plan, None if constraints is None else True, one_batch=True))
+        self._constraints = Constraints(
+            plan.rules, read_flag(vectorized, "vectorized"), plan.trials
+        )
+        self._resume(Scheduler(plan, one_batch=True))
 
     def _resume(self, scheduler: Scheduler) -> None:
         scheduler.regroup()
@@ -116,36 +130,62 @@ class Optimizer:
         return self._of_live(self._batch.rounded(self._offer.points)).clone()
 
     @engine_mode()
-    def tell(self, values: Any, constraints: Any = None) -> None:
+    def tell(
+        self, values: Any, constraints: Any = None, *, equalities: Any = None, gradients: Any = None
+    ) -> None:
         """Take the values, (running trials, Np), of the points that `ask` gave.
 
-        `constraints`, (running trials, Np, m), is for constraint values that you compute too.
+        `constraints` and `equalities`, (running trials, Np, m), are for those that you compute
+        too. `gradients`, (running trials, Np, D), is for a method that uses them.
         After an error nothing has changed, so `tell` can be called again.
         """
         batch, offer, scheduler = self._batch, self._offer, self._scheduler
         if batch is None or offer is None:
             raise RuntimeError("no points are waiting for values; call ask() before each tell()")
-        x = self._of_live(batch.rounded(offer.points))
-        values = as_tensor(values, x, "the caller of tell").detach()
+        x, data = self._of_live((batch.rounded(offer.points), batch.trials.data))
+        values = as_tensor(values, x, _CALLER)
         _check_shape("values", values.shape, values.shape, x, "")
-        violation = self._violation(x, self._of_live(batch.trials.data), constraints)
+        told = _read_told("constraints", constraints, x), _read_told("equalities", equalities, x)
+        if scheduler.plan.method._wants_gradients(offer.state):
+            found = self._with_derivatives(x, data, gradients, any(told))
+        elif gradients is not None:
+            raise ValueError('this method has no use for gradients; omit them, or use "memetic"')
+        else:
+            own = self._constraints(x, data)
+            both = [*own[0], *told[0]], [*own[1], *told[1]]
+            found = Evaluation(values, *as_excess(*both, scheduler.plan.equality_tol))
+        kinds = found.excess is not None, found.equalities is not None
+        if batch.state is not None and kinds != (scheduler.constrained, scheduler.has_equalities):
+            raise ValueError(
+                "give constraints and equalities to every tell() of a search, or to none"
+            )
         evaluation = map_tensors(
-            lambda rows: self._for_all(rows, batch), Evaluation(values, violation)
+            lambda rows: self._for_all(rows.detach(), batch), found._replace(values=values)
         )
         scheduler.commit(0, batch, batch.tell(offer, evaluation, scheduler.compiled))
-        scheduler.constrained = violation is not None
+        scheduler.constrained, scheduler.has_equalities = kinds
+        if batch.state is None:
+            counts = [sum(part.shape[2] for part in parts) for parts in told]
+            scheduler.results.constraint_names = self._constraints.excess_names(*counts)
         self._resume(scheduler)
 
-    def _violation(self, x: Tensor, data: Any, told: Any) -> Tensor | None:
-        parts = []
-        if told is not None:
-            parts.append(read_constraint_values(told, x, "the caller of tell"))
-            _check_shape("constraints", parts[0].shape, parts[0].shape[:-1], x, ", m")
-        if self._constraints is not None:
-            parts.append(self._constraints(x, data))
-        if self._scheduler.constrained not in (None, bool(parts)):
-            raise ValueError("give constraints to every tell() of a search, or to none")
-        return total_violation(torch.cat(parts, dim=-1).detach()) if parts else None
+    def _with_derivatives(self, x: Tensor, data: Any, gradients: Any, told: bool) -> Evaluation:
+        if gradients is None:
+            raise ValueError(
+                f"this method needs gradients; pass gradients= to tell, {_BY_DIFFERENCES}"
+            )
+        gradient = as_tensor(gradients, x, _CALLER)
+        if gradient.shape != x.shape:
+            _check_shape("gradients", gradient.shape, torch.Size(), x, f", {x.shape[2]}")
+        with torch.enable_grad(), contextlib.suppress(NoGradientError):
+            leaf = x.clone().requires_grad_()
+            found = differentiate_constraints(self._constraints, leaf, data, self._scheduler.plan)
+            if not told and (found.excess is None or found.jacobian is not None):
+                return found._replace(gradient=gradient)
+        raise ValueError(
+            "this method needs the constraints' gradients too; give the Optimizer differentiable "
+            f"functions for them, {_BY_DIFFERENCES}"
+        )
 
     @engine_mode()
     def result(self) -> Result:
@@ -164,6 +204,14 @@ class Optimizer:
         except ValueError as error:
             raise ValueError(f"cannot load this state: {error}") from None
         self._resume(scheduler)
+
+
+def _read_told(name: str, told: Any, x: Tensor) -> list[Tensor]:
+    if told is None:
+        return []
+    values = read_constraint_values(told, x, _CALLER)
+    _check_shape(name, values.shape, values.shape[:-1], x, ", m")
+    return [values]
 
 
 def _check_shape(

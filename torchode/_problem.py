@@ -25,7 +25,13 @@ class Problem:
         bounded: if false, `bounds` only say where the search starts, and it may leave them.
         instance: where the shifts and rotations come from: "generated" from a seed,
             "official" files, or "plain" if there are none.
+        constraints, equalities, equality_tol: as for `minimize`, whose own are added to these.
     """
+
+    # For a problem that was pickled without them.
+    constraints: Any = None
+    equalities: Any = None
+    equality_tol: float | None = None
 
     def __init__(
         self,
@@ -38,6 +44,9 @@ class Problem:
         noisy: bool = False,
         bounded: bool = True,
         instance: str = "plain",
+        constraints: Any = None,
+        equalities: Any = None,
+        equality_tol: float | None = None,
     ) -> None:
         if not callable(function):
             raise TypeError(f"a Problem needs a callable first, not {type(function).__name__}")
@@ -56,6 +65,7 @@ class Problem:
         self.noisy = read_flag(noisy, "noisy")
         self.bounded = read_flag(bounded, "bounded")
         self.instance = instance
+        self.constraints, self.equalities, self.equality_tol = constraints, equalities, equality_tol
 
     @property
     def dim(self) -> int:

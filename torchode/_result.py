@@ -1,5 +1,6 @@
 """What a search returns."""
 
+import collections
 import enum
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -35,9 +36,26 @@ class Best(NamedTuple):
     trial: int  # its number, counted from `first_trial`
 
 
-_ADVICE = {
-    Status.MAX_EVALS: "raise max_evals to search longer",
-    Status.MAX_TIME: "raise max_time to search longer",
+class Missed(NamedTuple):
+    """Which constraint each trial misses most."""
+
+    number: Tensor  # (trials,): -1 for none
+    names: tuple[str, ...]
+
+    def commonest(self) -> str | None:
+        number = self.number[self.number >= 0].cpu()
+        if not len(number) or number.max() >= len(self.names):
+            return None
+        return collections.Counter(self.names[one] for one in number.tolist()).most_common(1)[0][0]
+
+
+_REASONS = {
+    Status.RUNNING: "still searching",
+    Status.TARGET: "reached the target",
+    Status.CONVERGED: "the search settled on one point",
+    Status.MAX_EVALS: "the budget ran out first; raise max_evals to search longer",
+    Status.MAX_TIME: "the time ran out first; raise max_time to search longer",
+    Status.STOPPED: "ended early, by the callback or an exception",
     Status.FAILED: "the objective gave no finite value; check it and the bounds",
 }
 
@@ -56,6 +74,7 @@ class Result:
     seed: int
     first_trial: int = 0
     history: History | None = None
+    _missed: Missed | None = None
 
     @property
     def best(self) -> Best:
@@ -64,7 +83,7 @@ class Result:
         if (found := self.fun < torch.inf).any():
             rows = (found & (self.violation == self.violation[found].min())).nonzero()[:, 0]
             row = int(rows[self.fun[rows].argmin()])
-        return Best(self.x[row], float(self.fun[row]), self.first_trial + row)
+        return Best(self.x[row], self.fun[row].item(), self.first_trial + row)
 
     def __repr__(self) -> str:
         best, (trials, dim) = self.best, self.x.shape
@@ -73,13 +92,18 @@ class Result:
             f"Result of {trials} trial{'s' * (trials != 1)}, D = {dim}, seed {self.seed}",
             f"  success  {int(self.success.sum())} of {trials}",
             f"  best     {best.fun:.10g} (trial {best.trial}) at [{shown}{', ...' * (dim > 6)}]",
-            f"  median   {float(self.fun.median()):.10g} after {int(self.nfev.median()):,} "
+            f"  median   {self.fun.median().item():.10g} after {int(self.nfev.median()):,} "
             "evaluations",
         ]
         for status in Status:
             if count := int((self.status == status).sum()):
-                advice = f" ({_ADVICE[status]})" if status in _ADVICE else ""
-                lines.append(f"  status   {count} {status.name}{advice}")
+                lines.append(f"  status   {count} {status.name} ({_REASONS[status]})")
         if infeasible := int((self.violation > 0).sum()):
             lines.append(f"  no feasible point in {infeasible} of {trials}; see .violation")
+            if name := self._missed and self._missed.commonest():
+                lines.append(
+                    f"  the constraint missed most is {name}; can it be met in the bounds?"
+                )
+        elif short := int(((self.status == Status.CONVERGED) > self.success).sum()):
+            lines.append(f"  {short} settled above the target; lower tol, or try another method")
         return "\n".join(lines)

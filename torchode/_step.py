@@ -17,6 +17,18 @@ class Box(NamedTuple):
     upper_limit: Tensor
 
 
+class Evaluation(NamedTuple):
+    """What is known of the points of a step."""
+
+    values: Tensor  # (trials, Np)
+    # (trials, Np, m), if there are constraints, which are met where it is at most 0. It ends with
+    # the upper sides of the equalities' bands, and then their lower sides.
+    excess: Tensor | None = None
+    equalities: Tensor | None = None  # (trials, Np, p), if there are any
+    gradient: Tensor | None = None  # (trials, Np, D), if the method wants it and there is one
+    jacobian: Tensor | None = None  # (trials, Np, m, D): of the excess, with the gradient
+
+
 @with_kernel
 def confine(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """Points (trials, n, D) clipped to the limits (trials, 1, D)."""
@@ -26,15 +38,24 @@ def confine(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
 class Step:
     """The surroundings of one step: random numbers, the box and the budget."""
 
-    def __init__(self, random: Stream, box: Box, nfev: Tensor, budget: Tensor, tol: Tensor) -> None:
+    evaluation: Evaluation  # Of the points that `start` or `tell` gets.
+
+    def __init__(
+        self,
+        random: Stream,
+        box: Box,
+        nfev: Tensor,
+        budget: Tensor,
+        tol: Tensor,
+        integer: Tensor | None = None,
+    ) -> None:
         self.random = random
         self.lower = box.lower  # (trials, 1, D)
         self.upper = box.upper
         self.nfev = nfev  # (trials,): evaluations before this step
         self.budget = budget  # (trials,): evaluations that the search may use
         self.tol = tol  # (trials,): 0 where a trial must not stop by converging
-        # (trials, Np, D): of the objective, at the points that `start` or `tell` gets.
-        self.gradient: Tensor | None = None
+        self.integer = integer  # (trials, 1, D), if any coordinate is an integer
         self.box = box
 
     @property
@@ -54,3 +75,4 @@ class Clock(NamedTuple):
     nfev: int
     budget: int
     pop_size: int  # The size of the first population.
+    size_was_given: bool = False  # By the caller, who then expects it in every step.

@@ -14,6 +14,7 @@ from torchode import Optimizer, minimize
 from torchode._backends import compiler, payoff
 from torchode._backends.kernels import switch
 from torchode._engine import ask_tell
+from torchode._step import Evaluation
 
 SMALL = {"trials": 5, "pop_size": 12, "max_evals": 600, "seed": 0}
 TARGETS = [10, -2, -5, -8, -100]
@@ -57,7 +58,7 @@ def test_a_whole_step_is_one_graph_without_a_copy_from_the_host(method):
 
     def step(fixed, record, state):
         points, state = ask_tell.ask(fixed, record, state)
-        return ask_tell.tell(fixed, record, state, points, ask_tell.Evaluation(sphere(points)))
+        return ask_tell.tell(fixed, record, state, points, Evaluation(sphere(points)))
 
     def keep(graph, inputs):
         graphs.append(graph)

@@ -52,7 +52,8 @@ def test_steps_neither_wait_for_the_device_nor_use_the_host(method, constrained)
         box(3), method=method, trials=2, device="meta", constraints=constraints
     )
     for _ in range(3 if constrained else 10):
-        optimizer.tell(sphere(optimizer.ask()))
+        x = optimizer.ask()
+        optimizer.tell(sphere(x), gradients=2 * (x - 1) if method == "memetic" else None)
     assert optimizer.result().x.is_meta
     assert optimizer.result().x.shape == (2, 3)
 
@@ -146,7 +147,9 @@ def test_ask_and_tell_matches_minimize_with_all_features_at_once(method):
     }
     optimizer = torchode.Optimizer(bounds, method=method, **shared)
     while not optimizer.done:
-        optimizer.tell(distance(optimizer.ask(), centres[optimizer.active]))
+        x, centre = optimizer.ask(), centres[optimizer.active]
+        gradients = 2 * (x - centre[:, None]) if method == "memetic" else None
+        optimizer.tell(distance(x, centre), gradients=gradients)
     result = optimizer.result()
     assert_same(result, run(distance, bounds, method, **shared))
     assert result.x[:, 0].tolist() == [1, -3]

@@ -12,7 +12,8 @@ from torchode import _step, _tree
 from torchode._backends.kernels import calls, switch
 from torchode._backends.kernels.status import native
 from torchode._backends.kernels.stream import KernelStream
-from torchode._engine import ask_tell, stopping
+from torchode._engine import ask_tell
+from torchode._local import curvature
 from torchode._methods import pso, sade
 from torchode._methods.base import Population
 from torchode._operators import (
@@ -102,7 +103,7 @@ ARGUMENTS = {
     _tree.choose: lambda m: (m.x(), m.x(), m.flags(m.each)),
     _step.confine: lambda m: (m.x(), *m.interval()),
     population.extent: lambda m: (m.x(),),
-    stopping.spread: lambda m: (m.x(), *m.interval()),
+    population.spread: lambda m: (m.x(), *m.interval()),
     products.column_sums: lambda m: (m.x(),),
     products.matrix_product: lambda m: (m.x(), m.floats(m.dim, 1 + m.seed % 19)),
     selection.nan_last: lambda m: (m.cost(),),
@@ -141,6 +142,12 @@ ARGUMENTS = {
         *(m.x(), m.x(), m.flags(1, 1), m.flags(1, 1)),
         *(list(opposites.RULES)[m.seed % 4], m.step()),
     ),
+    curvature.push: lambda m: (m.x(), m.floats(m.dim), m.flags(1)),
+    curvature.two_loop: lambda m: (
+        *(m.floats(curvature.MEMORY, m.dim), m.floats(curvature.MEMORY, m.dim)),
+        *(m.shares(curvature.MEMORY), m.shares(m.dim), m.floats(m.dim)),
+    ),
+    products.solve: lambda m: (m.floats(m.dim, m.dim), m.floats(m.dim, 1 + m.seed % 3)),
     pso.fly: lambda m: (m.swarm(), m.shares(1, 1), m.shares(1, 1), m.shares(1, 1), m.step()),
 }
 DRAWS = {

@@ -12,6 +12,7 @@ from torchode._engine import ask_tell
 from torchode._methods.auto import timetable
 from torchode._methods.auto.timetable import Kind, Phase
 from torchode._operators.products import matrix_product
+from torchode._step import Evaluation
 
 
 def run(objective, bounds=None, **settings):
@@ -76,7 +77,7 @@ def test_a_run_resumes_from_every_phase(brisk, calls, tmp_path):
 def test_every_search_traces_whole_and_runs_on_meta(brisk):
     def step(fixed, record, state):
         points, state = ask_tell.ask(fixed, record, state)
-        return ask_tell.tell(fixed, record, state, points, ask_tell.Evaluation(sphere(points)))
+        return ask_tell.tell(fixed, record, state, points, Evaluation(sphere(points)))
 
     optimizer = Optimizer(box(3), trials=2, max_evals=1500, device="meta")
     traced, searches = torch.compile(step, backend="eager", fullgraph=True), set()

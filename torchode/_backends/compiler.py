@@ -91,28 +91,51 @@ class Compiler:
         """A stand-in for `objective.call`, or None for a function that is known to be eager."""
         if getattr(function, "_eager_only", False):
             return None
+        attempt = self._attempt(_call_across_points, function)
+
+        def run(function: Any, x: Tensor, data: Any, noise: Tensor | None) -> Any:
+            found = None if x.requires_grad else attempt(x, data, noise)
+            return call(function, x, data, noise) if found is None else found
+
+        return run
+
+    def for_gradient(self, function: Any) -> Callable[..., tuple[Tensor, Tensor] | None]:
+        """From x, data and noise to the values and their gradient, or None if that fails."""
+        return self._attempt(_values_and_gradient, function)
+
+    def _attempt(self, use: Callable[..., Any], function: Any) -> Callable[..., Any]:
         plan, (owner, method) = self._plan, _identity(function)
         modes = torch.get_default_dtype(), torch.is_autocast_enabled(plan.device.type)
-        key = (id(owner), method, plan.dim, plan.device, plan.dtype, modes)
+        key = (use, id(owner), method, plan.dim, plan.device, plan.dtype, modes)
         if key not in _user_graphs:
             _user_graphs[key] = Graph(_prepare_call, cuda_graphs=False)
             with contextlib.suppress(TypeError):
                 weakref.finalize(owner, _user_graphs.pop, key, None)
         graph = _user_graphs[key]
         graph.allowance = _FEW_GRAPHS
-        bound, usable = functools.partial(_call_across_points, function), True
+        bound, usable = functools.partial(use, function), True
 
-        def run(function: Any, x: Tensor, data: Any, noise: Tensor | None) -> Any:
+        def run(x: Tensor, data: Any, noise: Tensor | None) -> Any:
             nonlocal usable
-            if usable and not x.requires_grad:
-                try:
-                    return graph(bound, x, data, noise)
-                except CompileError as error:
-                    usable = False
-                    self._warn(f"your function runs eagerly, as it cannot be compiled: {error}")
-            return call(function, x, data, noise)
+            try:
+                return graph(bound, x, data, noise) if usable else None
+            except CompileError as error:
+                usable = False
+                self._warn(f"your function runs eagerly, as it cannot be compiled: {error}")
+                return None
 
         return run
+
+
+def _values_and_gradient(
+    function: Any, x: Tensor, data: Any, noise: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    def total(x: Tensor) -> tuple[Tensor, Tensor]:
+        values = call(function, x, data, noise).to(x.dtype)
+        return values.sum(), values
+
+    gradient, values = torch.func.grad(total, has_aux=True)(x)
+    return values, gradient
 
 
 def _call_across_points(function: Any, x: Tensor, data: Any, noise: Tensor | None) -> Any:

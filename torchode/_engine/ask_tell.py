@@ -7,11 +7,11 @@ from torch import Tensor
 
 from torchode._backends.kernels.switch import with_kernel
 from torchode._methods.base import Method, State
+from torchode._operators.cost import ceiling, cost_of, total_violation
 from torchode._operators.population import between, take
-from torchode._operators.selection import nan_last
 from torchode._random import Stream
 from torchode._result import Status
-from torchode._step import Box, Step
+from torchode._step import Box, Evaluation, Step
 
 
 class Fixed(NamedTuple):
@@ -23,6 +23,7 @@ class Fixed(NamedTuple):
     target: Tensor  # (trials,): NaN, which nothing reaches, if there is none
     budget: Tensor  # (trials,)
     tol: Tensor  # (trials,)
+    integer: Tensor | None  # (trials, 1, D)
 
 
 class BestSoFar(NamedTuple):
@@ -30,22 +31,16 @@ class BestSoFar(NamedTuple):
 
     x: Tensor  # (trials, D)
     cost: Tensor  # (trials,)
-    outcome: Tensor | None  # (trials, 2): the value and the violation, if there are constraints
+    # (trials, 3), if there are constraints: the value, the violation, and the number of the
+    # constraint with the greatest excess, or -1.
+    outcome: Tensor | None
     nfev: Tensor
     nit: Tensor
     status: Tensor
 
 
-class Evaluation(NamedTuple):
-    """What is known of the points of a step."""
-
-    values: Tensor  # (trials, Np)
-    violation: Tensor | None = None  # (trials, Np), if there are constraints
-    gradient: Tensor | None = None  # (trials, Np, D), if the method uses gradients
-
-
 def make_step(fixed: Fixed, nfev: Tensor, random: Stream) -> Step:
-    return Step(random, fixed.box, nfev, fixed.budget, fixed.tol)
+    return Step(random, fixed.box, nfev, fixed.budget, fixed.tol, fixed.integer)
 
 
 def _own_step(fixed: Fixed, best: BestSoFar, state: State) -> Step:
@@ -55,21 +50,24 @@ def _own_step(fixed: Fixed, best: BestSoFar, state: State) -> Step:
 
 
 def first_population(step: Step, size: int, x0: Tensor | None) -> Tensor:
-    """Uniform points (trials, Np, D), the first of which is x0 (trials, D) if there is one."""
+    """Uniform points (trials, Np, D), the first of which are x0 (trials, guesses, D)."""
     x = between(step.lower, step.upper, step.random.uniform("start", size, step.lower.shape[-1]))
     if x0 is not None:
-        x[:, 0] = x0
+        x[:, : x0.shape[1]] = x0
     return step.clip(x)
 
 
-def start(fixed: Fixed, x: Tensor, evaluation: Evaluation, step: Step) -> tuple[BestSoFar, State]:
-    """Take in the first population's evaluation."""
-    values, violation, step.gradient = evaluation
+def start(
+    fixed: Fixed, x: Tensor, evaluation: Evaluation, step: Step
+) -> tuple[BestSoFar, State, Tensor]:
+    """Take in the first population's evaluation. Its cost is returned too."""
+    step.evaluation, violation = evaluation, total_violation(evaluation.excess)
     worst, zero = torch.full_like(fixed.target, torch.inf), torch.zeros_like(fixed.budget)
-    outcome = None if violation is None else torch.stack([worst, worst], dim=-1)
+    outcome = None if violation is None else torch.stack([worst, worst, zero - 1], dim=-1)
     blank = BestSoFar(x[:, 0], worst, outcome, nfev=zero, nit=zero - 1, status=zero)
-    cost = cost_of(values, violation)
-    return _note(blank, fixed.target, x, cost, values, violation), fixed.method.start(x, cost, step)
+    cost = cost_of(evaluation.values, violation)
+    best = _note(blank, fixed.target, x, cost, evaluation, violation)
+    return best, fixed.method.start(x, cost, step), cost
 
 
 def ask(
@@ -91,28 +89,10 @@ def tell(
 ) -> tuple[BestSoFar, State]:
     """Take in the evaluation of the points."""
     step = step or _own_step(fixed, best, state)
-    values, violation, step.gradient = evaluation
-    cost = cost_of(values, violation)
+    step.evaluation, violation = evaluation, total_violation(evaluation.excess)
+    cost = cost_of(evaluation.values, violation)
     state = fixed.method.tell(state, points, cost, step)
-    return _note(best, fixed.target, points, cost, values, violation), state
-
-
-def cost_of(values: Tensor, violation: Tensor | None) -> Tensor:
-    """One number that ranks points: feasible by value, infeasible by violation, then NaN.
-
-    Feasible values keep every bit up to 1e149 (1e17 in float32) and tie beyond. The range above
-    holds the fourth root of the violation, which fits there whatever its size.
-    """
-    cost = nan_last(values)
-    if violation is None:
-        return cost
-    ceiling, scale = _ceiling_and_scale(values.dtype)
-    ranked = torch.where(violation > 0, violation.sqrt().sqrt() * scale, cost.clamp(max=ceiling))
-    return torch.where(cost == torch.inf, cost, ranked)
-
-
-def _ceiling_and_scale(dtype: torch.dtype) -> tuple[float, float]:
-    return (2.0**497, 2.0**767) if dtype == torch.float64 else (2.0**57, 2.0**95)
+    return _note(best, fixed.target, points, cost, evaluation, violation), state
 
 
 def _note(
@@ -120,19 +100,26 @@ def _note(
     target: Tensor,
     points: Tensor,
     cost: Tensor,
-    values: Tensor,
+    evaluation: Evaluation,
     violation: Tensor | None,
 ) -> BestSoFar:
-    outcome = best.outcome
-    if outcome is not None and violation is not None:
-        target = target.clamp(max=_ceiling_and_scale(target.dtype)[0])  # Above it is infeasible.
+    outcome, excess = best.outcome, evaluation.excess
+    if outcome is not None:
+        target = target.clamp(max=ceiling(target.dtype))  # Above it is infeasible.
     x, least, *counts = keep_best(
         best.x, best.cost, best.nfev, best.nit, best.status, target, points, cost
     )
-    if outcome is not None and violation is not None:
-        found = take(torch.stack([values, violation], dim=-1), cost.argmin(1))
+    if outcome is not None and violation is not None and excess is not None:
+        found = outcome_of(evaluation.values, violation, excess, cost.argmin(1))
         outcome = torch.where((least < best.cost).unsqueeze(1), found, outcome)
     return BestSoFar(x, least, outcome, *counts)
+
+
+def outcome_of(values: Tensor, violation: Tensor, excess: Tensor, index: Tensor) -> Tensor:
+    """`BestSoFar.outcome` for one point, `index` (trials,), of each trial."""
+    found = take(torch.cat([torch.stack([values, violation], dim=-1), excess], 2), index)
+    sizes = torch.cat([torch.zeros_like(found[:, :1]), found[:, 2:].nan_to_num(torch.inf)], 1)
+    return torch.cat([found[:, :2], (sizes.argmax(1, keepdim=True) - 1).to(values.dtype)], 1)
 
 
 @with_kernel

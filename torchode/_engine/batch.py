@@ -12,14 +12,15 @@ from torchode._backends.kernels import switch
 from torchode._backends.kernels.stream import KernelStream
 from torchode._backends.lookahead import Lookahead
 from torchode._engine import ask_tell, stopping
-from torchode._engine.ask_tell import BestSoFar, Evaluation, Fixed
+from torchode._engine.ask_tell import BestSoFar, Fixed
 from torchode._inputs.plan import Plan
 from torchode._inputs.space import make_box, round_down, round_integers
 from torchode._methods.base import State, check_state
+from torchode._methods.relaxed import Relaxed
 from torchode._methods.settings import bind, for_trials
 from torchode._random import trial_keys
 from torchode._result import Status
-from torchode._step import Clock, Step
+from torchode._step import Clock, Evaluation, Step
 from torchode._tree import join_trials, map_tensors, take_trials
 
 
@@ -69,6 +70,7 @@ def gather_trials(plan: Plan, rows: range) -> Trials:
             target=round_down(target.double().clamp(max=torch.finfo(plan.dtype).max), plan.dtype),
             budget=torch.full((count,), plan.budget),
             tol=torch.full((count,), plan.tol, dtype=plan.dtype),
+            integer=None if plan.integer is None else plan.integer.repeat(count, 1, 1),
         )
     data, x0 = map_tensors(lambda tensor: tensor[part], (plan.data, plan.x0))
 
@@ -90,7 +92,6 @@ class Batch(NamedTuple):
     """Some trials at the same step, with their state."""
 
     trials: Trials
-    integer: Tensor | None  # (D,)
     clock: Clock
     random: Lookahead | KernelStream
     may_converge: bool
@@ -100,13 +101,20 @@ class Batch(NamedTuple):
     @classmethod
     def of(cls, plan: Plan, trials: Trials) -> "Batch":
         """A batch that has evaluated nothing yet."""
-        integer = None if plan.integer is None else plan.integer.to(plan.device)
-        clock = Clock(-1, 0, plan.budget, plan.pop_size)
-        return cls(trials, integer, clock, _streams(trials.fixed), plan.tol > 0, plan.pop_size)
+        clock = Clock(-1, 0, plan.budget, plan.pop_size, plan.size_was_given)
+        return cls(trials, clock, _streams(trials.fixed), plan.tol > 0, plan.pop_size)
 
     @property
     def trial_count(self) -> int:
         return self.trials.rows.shape[0]
+
+    def with_equalities(self) -> "Batch":
+        """This batch, with a method that can meet them."""
+        fixed = self.trials.fixed
+        if fixed.method._meets_equalities:
+            return self
+        fixed = fixed._replace(method=Relaxed(fixed.method))
+        return self._replace(trials=self.trials._replace(fixed=fixed))
 
     def step(self) -> Step:
         """The surroundings of the next step."""
@@ -115,7 +123,7 @@ class Batch(NamedTuple):
         return ask_tell.make_step(fixed, nfev, self.random.at(self.clock.nit + 1, self.pop_size))
 
     def rounded(self, points: Tensor) -> Tensor:
-        return round_integers(points, self.trials.fixed.box, self.integer)
+        return round_integers(points, self.trials.fixed.box, self.trials.fixed.integer)
 
     def ask(self, compiled: Compiled | None = None) -> Offer:
         step = self.step()
@@ -140,10 +148,10 @@ class Batch(NamedTuple):
     ) -> "Batch":
         fixed, (points, state, step) = self.trials.fixed, offer
         if self.state is None:
-            best, state = ask_tell.start(fixed, points, evaluation, step)
+            batch = self if evaluation.equalities is None else self.with_equalities()
+            best, state, cost = ask_tell.start(batch.trials.fixed, points, evaluation, step)
             check_state(state, self.trial_count)
-            watch = stopping.start_watch(ask_tell.cost_of(evaluation.values, evaluation.violation))
-            return self._advanced_to(best, state, watch, step)
+            return batch._advanced_to(best, state, stopping.start_watch(cost), step)
         best, _, watch = self.state
         if compiled:
             best, state = compiled.tell(fixed, best, state, points, evaluation)
@@ -157,12 +165,12 @@ class Batch(NamedTuple):
     ) -> "Batch":
         """This batch after a step with the given outcome, and after the work between steps."""
         trials, old, size = self.trials, self.clock, self.pop_size
-        clock = Clock(old.nit + 1, old.nfev + size, old.budget, old.pop_size)
+        clock = Clock(old.nit + 1, old.nfev + size, *old[2:])
         step = ask_tell.make_step(trials.fixed, best.nfev, step.random)
         after = trials.fixed.method._between_steps(state, step, clock)
-        size = size if after is state else after.x.shape[1]
+        size = after.x.shape[1]
         state = BatchState(best, after, watch)
-        batch = Batch(trials, self.integer, clock, self.random, self.may_converge, size, state)
+        batch = Batch(trials, clock, self.random, self.may_converge, size, state)
         return batch._checked(step) if batch.exhausted or stopping.is_due(clock.nit) else batch
 
     @property

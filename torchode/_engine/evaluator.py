@@ -1,13 +1,18 @@
 """The objective and the constraints of a search, evaluated for a batch."""
 
+import warnings
 from typing import TYPE_CHECKING, Any
 
-from torchode._engine.ask_tell import Evaluation
+import torch
+from torch import Tensor
+
 from torchode._engine.batch import Batch, Compiled, Offer
-from torchode._inputs.gradients import evaluate_with_gradient
-from torchode._inputs.objective import UserFunction
+from torchode._inputs.constraints import Constraints, as_excess
+from torchode._inputs.gradients import derivatives
+from torchode._inputs.objective import NoGradientError, UserFunction
 from torchode._inputs.plan import Plan
-from torchode._inputs.returned import total_violation
+from torchode._step import Evaluation
+from torchode._tree import map_tensors
 
 if TYPE_CHECKING:
     from torchode._backends.compiler import Compiler
@@ -16,19 +21,17 @@ if TYPE_CHECKING:
 class Evaluator:
     """Makes steps with the user's functions, compiled or not."""
 
-    def __init__(
-        self, plan: Plan, objective: Any, constraints: Any, vectorized: bool, all_trials: int
-    ) -> None:
+    def __init__(self, plan: Plan, objective: Any, vectorized: bool, all_trials: int) -> None:
         """`all_trials` is the number in the user's call, of which `plan` may be a slice."""
         self.objective = UserFunction(
             objective, is_constraints=False, vectorized=vectorized, trials=all_trials
         )
-        self.constraints = make_constraints(constraints, vectorized, all_trials)
+        self.constraints = Constraints(plan.rules, vectorized, all_trials)
         self.noisy = plan.problem is not None and plan.problem.noisy
-        self.built_in = constraints is None and getattr(objective, "_built_in", False)
+        self.built_in = not plan.rules and getattr(objective, "_built_in", False)
         self._plan = plan
-        self._gradients_unchecked = plan.polish
         self._compiler: Compiler | None = None
+        self._with_gradient: Any = None  # The objective and its gradient, compiled as one.
 
     def step(self, batch: Batch, compiled: Compiled | None) -> Batch:
         """The batch after its next points have been asked for, evaluated and told."""
@@ -36,35 +39,84 @@ class Evaluator:
         return batch.tell(offer, self._evaluate(batch, offer), compiled)
 
     def _evaluate(self, batch: Batch, offer: Offer) -> Evaluation:
-        x, data = batch.rounded(offer.points), batch.trials.data
-        noise = gradient = None
+        x, data, noise = batch.rounded(offer.points), batch.trials.data, None
         if self.noisy:
             noise = offer.step.random.uniform("noise", x.shape[1])[..., 0].clone()
-        if self._plan.method._uses_gradients:
-            values, gradient = evaluate_with_gradient(self.objective, x, data, noise)
-        elif self._gradients_unchecked:
-            # The first population doubles as the test, so that it costs no evaluation.
-            values, _ = evaluate_with_gradient(self.objective, x, data, noise)
-            self._gradients_unchecked = False
-        else:
-            values = self.objective(x, data, noise)
+        if not self._plan.method._wants_gradients(offer.state):
+            return self.evaluate(x, data, noise)
+        if offer.state is None:  # The first population shows whether there are any.
+            evaluation = self.differentiate(x, data, noise)
+            _warn_of_useless_gradients(evaluation)
+            return evaluation
+        if self._with_gradient is not None and (found := self._with_gradient(x, data, noise)):
+            return Evaluation(found[0], gradient=found[1])
+        return or_flat(self.differentiate(x, data, noise), x)
+
+    def evaluate(self, x: Tensor, data: Any, noise: Tensor | None) -> Evaluation:
+        """At points (trials, n, D), without derivatives."""
+        values = self.objective(x, data, noise)
         if values.requires_grad:
             values = values.detach()
-        if self.constraints is None:
-            return Evaluation(values, None, gradient)
-        return Evaluation(values, total_violation(self.constraints(x, data).detach()), gradient)
+        if not self._plan.rules:
+            return Evaluation(values)
+        found = as_excess(*self.constraints(x, data), self._plan.equality_tol)
+        return Evaluation(values, *map_tensors(Tensor.detach, found))
+
+    def differentiate(self, x: Tensor, data: Any, noise: Tensor | None) -> Evaluation:
+        """The same with derivatives, if autograd has those of all the functions."""
+        try:
+            with torch.enable_grad():
+                leaf = x.detach().clone().requires_grad_()
+                values = self.objective(leaf, data, noise)
+                found = differentiate_constraints(self.constraints, leaf, data, self._plan)
+                gradient = derivatives(values, leaf)
+        except NoGradientError:
+            return self.evaluate(x, data, noise)
+        if gradient is None or (self._plan.rules and found.jacobian is None):
+            return found._replace(values=values.detach(), jacobian=None)
+        return found._replace(values=values.detach(), gradient=gradient)
 
     def compile(self, compiler: "Compiler | None") -> None:
         """From now on, run compiled whichever of the functions can be; or, with None, none."""
         if compiler is self._compiler:
             return
-        self._compiler = compiler
-        for user in (self.objective, self.constraints):
-            if user is not None and user.vectorized:
+        self._compiler, self._with_gradient = compiler, None
+        for user in (self.objective, *self.constraints.functions):
+            if user.vectorized:
                 user.compiled = compiler.for_user(user.function) if compiler else None
+        if compiler and self.objective.compiled and not self._plan.rules:
+            self._with_gradient = compiler.for_gradient(self.objective.function)
 
 
-def make_constraints(constraints: Any, vectorized: bool, trials: int) -> UserFunction | None:
-    if constraints is None:
-        return None
-    return UserFunction(constraints, is_constraints=True, vectorized=vectorized, trials=trials)
+def differentiate_constraints(
+    constraints: Constraints, leaf: Tensor, data: Any, plan: Plan
+) -> Evaluation:
+    """An evaluation that lacks only the objective, at points that ask for their gradient."""
+    inequalities, equalities = constraints(leaf, data)
+    found = as_excess(inequalities, equalities, plan.equality_tol)
+    slopes = [derivatives(part, leaf) for part in (*inequalities, *equalities)]
+    known, jacobian = [part for part in slopes if part is not None], None
+    if known and len(known) == len(slopes):
+        jacobian = torch.cat([*known, *(-part for part in known[len(inequalities) :])], 2)
+    return Evaluation(leaf.new_empty(0), *map_tensors(Tensor.detach, found), None, jacobian)
+
+
+def or_flat(evaluation: Evaluation, x: Tensor) -> Evaluation:
+    """Slopes of 0 where there are none: a function of one point may be constant on a branch."""
+    if evaluation.gradient is not None:
+        return evaluation
+    excess = evaluation.excess
+    jacobian = None if excess is None else x.new_zeros(*excess.shape, x.shape[2])
+    return evaluation._replace(gradient=torch.zeros_like(x), jacobian=jacobian)
+
+
+def _warn_of_useless_gradients(evaluation: Evaluation) -> None:
+    if evaluation.gradient is None or evaluation.gradient.is_meta:
+        return
+    useless = evaluation.gradient.isnan().flatten(1).all(1) & evaluation.values.isfinite().any(1)
+    if useless.any():
+        warnings.warn(
+            "the objective has values but only NaN for its gradients, as after nansum or where; "
+            "replace gaps before any arithmetic, or use method=Memetic(differences=True)",
+            stacklevel=1,
+        )

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchode._engine.batch import Batch
 from torchode._inputs.plan import Plan
-from torchode._result import History, Result, Status
+from torchode._result import History, Missed, Result, Status
 from torchode._tree import map_tensors
 
 HISTORY_RECORDS = 500
@@ -23,6 +23,7 @@ class Entries(NamedTuple):
     nfev: Tensor
     nit: Tensor
     status: Tensor
+    missed: Tensor  # The number of the constraint with the greatest excess, or -1.
 
 
 def _feasible_best(fun: Tensor, violation: Tensor) -> Tensor:
@@ -38,14 +39,18 @@ class ResultTable:
         zero = torch.zeros(plan.trials, dtype=torch.int64, device=device)
         x = unknown.new_full((plan.trials, plan.dim), torch.nan)
         violation = torch.zeros_like(unknown)
-        self.entries = Entries(x, unknown, violation, zero, zero.clone(), zero.clone())
+        self.entries = Entries(x, unknown, violation, zero, zero.clone(), zero.clone(), zero - 1)
+        self.constraint_names: tuple[str, ...] = ()
         self.history: dict[int, Tensor] = {}  # Evaluations -> each trial's best value then.
 
     def write(self, batch: Batch) -> None:
         """Bring the entries of a batch's trials up to date."""
         best = batch.state.best
         x = batch.rounded(best.x.unsqueeze(1)).squeeze(1)
-        new = Entries(x, *_value_and_violation(batch), best.nfev, best.nit, best.status)
+        missed = (
+            torch.full_like(best.nit, -1) if best.outcome is None else best.outcome[:, 2].long()
+        )
+        new = Entries(x, *_value_and_violation(batch), best.nfev, best.nit, best.status, missed)
         for column, values in zip(self.entries, new, strict=True):
             column.index_copy_(0, batch.trials.rows, values)
 
@@ -67,8 +72,11 @@ class ResultTable:
         """A copy of the entries as they stand."""
         entries, plan = map_tensors(torch.clone, self.entries), self._plan
         wanted = Status.CONVERGED if plan.target is None else Status.TARGET
+        fields = entries._asdict()
+        missed = fields.pop("missed")
         return Result(
-            **entries._asdict(),
+            **fields,
+            _missed=Missed(missed, self.constraint_names),
             success=(entries.status == wanted) & (entries.violation == 0),
             seed=plan.seed,
             first_trial=plan.first_trial,

@@ -16,6 +16,7 @@ from torchode._engine import ask_tell, stopping
 from torchode._engine.batch import Batch, Compiled, gather_trials
 from torchode._engine.results import HISTORY_RECORDS, ResultTable
 from torchode._inputs.plan import Plan
+from torchode._operators.population import spread
 from torchode._result import Result, Status
 from torchode._tree import named_tensors
 
@@ -38,10 +39,11 @@ class Scheduler:
     Every change is one assignment, so Ctrl-C at any moment leaves a state that can be saved.
     """
 
-    def __init__(self, plan: Plan, constrained: bool | None, *, one_batch: bool = False) -> None:
+    def __init__(self, plan: Plan, *, one_batch: bool = False) -> None:
         """With `one_batch`, all trials are one batch, and their status is read at every step."""
         self.plan, self.one_batch = plan, one_batch
-        self.constrained = constrained  # None until an ask/tell caller has shown which.
+        # Whether there are constraints, and equalities. An ask/tell caller may add to the plan's.
+        self.constrained, self.has_equalities = bool(plan.rules), plan.has_equalities
         self._sizing = Sizing(
             plan, one_batch, 2 * plan.dim + 16 + 5 * HISTORY_RECORDS * plan.history
         )
@@ -146,7 +148,7 @@ class Scheduler:
             live=sum(batch.trial_count for batch in running),
             waiting=self.plan.trials - self.started,
             evaluations=self._evaluations,
-            spread=lambda: stopping.spread(first.state.method.x, *first.trials.fixed.box[:2]),
+            spread=lambda: spread(first.state.method.x, *first.trials.fixed.box[:2]),
         )
 
     def _evaluations(self) -> int:

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchode._backends.kernels.switch import with_kernel
-from torchode._operators.population import extent
+from torchode._operators.population import spread
 from torchode._step import Clock, Step
 
 _LEVEL_CHECKS = 4
@@ -33,20 +32,6 @@ def is_due(nit: int) -> bool:
 def may_give_up(clock: Clock) -> bool:
     """Whether a trial with no finite value so far has had a fair chance."""
     return clock.nfev >= _FAIL_AFTER_EVALS and clock.nit >= _FAIL_AFTER_STEPS
-
-
-@with_kernel
-def spread(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    """The extent of a population (trials, Np, D) in its least settled coordinate: (trials,).
-
-    It is measured against the box, or against 1 + |x| if that is less, so that generous bounds
-    cost no accuracy. An extent of a few rounding errors counts as none.
-    """
-    low, high = extent(x)
-    size, limits = low.abs(), torch.finfo(x.dtype)
-    resolved = (high - low - 4 * limits.eps * size).clamp(min=0)
-    scale = torch.minimum(upper - lower, 1 + size).clamp(min=limits.tiny)
-    return (resolved / scale).amax((1, 2))
 
 
 def collapsed(x: Tensor, cost: Tensor, watch: Watch, step: Step) -> tuple[Tensor, Watch]:

@@ -92,13 +92,14 @@ def read_target(target: Any) -> Tensor | None:
 
 
 def read_x0(x0: Any, dim: int) -> Tensor | None:
-    """(D,) or (trials, D)."""
+    """(D,), (trials, D), or (1 or trials, guesses, D)."""
     if x0 is None:
         return None
     points = torch.atleast_1d(as_float64(x0, "x0"))
-    if points.ndim > 2 or points.shape[-1] != dim:
+    if points.ndim > 3 or points.shape[-1] != dim or not points.numel():
         raise ValueError(
-            f"x0 has shape {tuple(points.shape)}; it must be ({dim},) or (trials, {dim})"
+            f"x0 has shape {tuple(points.shape)}; it must be ({dim},) or (trials, {dim}), or "
+            f"(1 or trials, guesses, {dim})"
         )
     return points
 

@@ -1,7 +1,8 @@
 """Calling the user's objective and constraints, and checking what they return."""
 
+import functools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -18,15 +19,14 @@ _USE_DATA = (
     "if it uses a tensor with one row for each trial, pass that tensor as data=, because x holds "
     "only the trials that are running"
 )
-_ONE_FUNCTION = "write one function that returns all m values, each at most 0 where it is met"
-NO_GRADIENT = (
-    "polish=True needs gradients, but the objective's values carry none with respect to x; "
-    "write it in differentiable torch operations, or leave out polish"
-)
 
 
 class ObjectiveError(ValueError, RuntimeError):
     """A misfit between a user's function and the search. It may stand in for torch's error."""
+
+
+class NoGradientError(ObjectiveError):
+    """A function has failed because its points asked for a gradient."""
 
 
 class UserFunction:
@@ -37,10 +37,13 @@ class UserFunction:
     ) -> None:
         self._who = "the constraints function" if is_constraints else "the objective"
         if not callable(function):
-            hint = _ONE_FUNCTION if is_constraints else "for a benchmark, use functions.get(name)"
-            raise TypeError(f"{self._who} must be callable, but it is {function!r:.60}; {hint}")
+            raise TypeError(
+                f"{self._who} must be callable, but it is {function!r:.60}; for a benchmark, use "
+                "functions.get(name)"
+            )
         self.function, self.vectorized = function, read_flag(vectorized, "vectorized")
         self.compiled: Callable[..., Any] | None = None
+        self.map: Callable[..., Iterable[Any]] = map  # Over the points, if not `vectorized`.
         self._is_constraints, self._trials = is_constraints, trials
         self._probe_rows = vectorized and trials > 1
 
@@ -92,35 +95,42 @@ class UserFunction:
         return values
 
     def _call(self, x: Tensor, data: Any, noise: Tensor | None) -> Any:
-        if not self.vectorized:
-            return torch.stack(
-                [self._each_point(*_rows((x, data, noise), i)) for i in range(len(x))]
-            )
-        return (self.compiled or call)(self.function, x, data, noise)
+        if self.vectorized:
+            return (self.compiled or call)(self.function, x, data, noise)
+        takes_numpy = getattr(self.function, "takes_numpy", None)
+        function, calls = takes_numpy or self.function, []
+        for trial in range(len(x)):
+            given = _rows((x, () if data is None else (data,), noise), trial)
+            if takes_numpy:  # Converted once, for all points.
+                given = map_tensors(lambda tensor: tensor.numpy(force=True), given)
+            points, row, draws = given
+            for place, point in enumerate(points):
+                copy = point.copy() if takes_numpy else point.clone()
+                calls.append((copy, row, None if draws is None else draws[place, ...]))
+        returned = list(self.map(functools.partial(_call_point, function), calls))
+        return self._stacked(returned, x).unflatten(0, x.shape[:2])
 
-    def _each_point(self, x: Tensor, data: Any, noise: Tensor | None) -> Tensor:
-        """One trial's points (n, D), one at a time."""
-        found = []
-        for place, point in enumerate(x):
-            returned = call(self.function, point, data, None if noise is None else noise[place])
-            if self._is_constraints:
-                found.append(read_constraints_of_point(returned, x, self._who))
-                continue
-            value = as_tensor(returned, x, self._who)
+    def _stacked(self, returned: list[Any], x: Tensor) -> Tensor:
+        """What was returned for each point, as (points,) or (points, m)."""
+        if self._is_constraints:
+            return torch.stack([read_constraints_of_point(one, x, self._who) for one in returned])
+        if all(isinstance(one, float) for one in returned):
+            return x.new_tensor(returned)
+        values = [as_tensor(one, x, self._who) for one in returned]
+        for value in values:
             if value.numel() != 1:
                 raise ObjectiveError(
                     f"the objective returned shape {tuple(value.shape)} for one point; with "
                     "vectorized=False it must return a scalar"
                 )
-            found.append(value.reshape(()))
-        return torch.stack(found)
+        return torch.stack([value.reshape(()) if value.ndim else value for value in values])
 
     def _explain(self, error: Exception, x: Tensor) -> None:
         """Raise a clearer error where the cause is one of the usual ones."""
         text = str(error)
         if x.requires_grad and re.search(r"requires grad|doesn't require grad", text):
-            advice = NO_GRADIENT
-        elif re.search(r"(?i)(dtype|scalar type|input type).*(double.*float|float.*double)", text):
+            raise NoGradientError(f"{self._who} cannot be differentiated ({text})") from error
+        if re.search(r"(?i)(dtype|scalar type|input type).*(double.*float|float.*double)", text):
             other = torch.float32 if x.dtype == torch.float64 else torch.float64
             advice = f"the points are {x.dtype}; if its own tensors are not, pass dtype={other}"
         elif (
@@ -145,6 +155,11 @@ class UserFunction:
 
 def _rows(tree: Any, rows: slice | int) -> Any:
     return map_tensors(lambda tensor: tensor[rows], tree)
+
+
+def _call_point(function: Callable[..., Any], arguments: tuple[Any, tuple[Any, ...], Any]) -> Any:
+    point, data, noise = arguments
+    return function(point, *data) if noise is None else function(point, *data, noise=noise)
 
 
 def call(function: Callable[..., Any], x: Tensor, data: Any, noise: Tensor | None) -> Any:

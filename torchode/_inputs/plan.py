@@ -11,6 +11,7 @@ from torch import Tensor
 from torchode._backends.devices import resolve_device, resolve_dtype
 from torchode._inputs import arguments
 from torchode._inputs.bounds import read_bounds
+from torchode._inputs.constraints import Rule, read_rules
 from torchode._inputs.space import check_bounds_fit
 from torchode._messages import read_flag
 from torchode._methods import get_method
@@ -21,6 +22,7 @@ from torchode._tree import named_tensors
 
 DEFAULT_TOL = 1e-6
 DEFAULT_EVALS_PER_DIM = 10_000
+_EQUALITY_TOLS = {torch.float64: 1e-6, torch.float32: 1e-4}
 _MOST_TRIALS = 2**32  # A trial's number is one word of its random key.
 _MOST_EVALS = 2**62
 _MOST_INDIVIDUALS = 2**30
@@ -36,6 +38,7 @@ class Plan:
     trials: int
     first_trial: int
     pop_size: int
+    size_was_given: bool
     max_evals: int
     budget: int  # What the search may use of max_evals; the rest is kept for the polish.
     polish: bool
@@ -44,7 +47,9 @@ class Plan:
     seed: int
     seed_was_given: bool
     data: Any
-    x0: Tensor | None  # (trials, D), float64
+    x0: Tensor | None  # (trials, guesses, D), float64
+    rules: tuple[Rule, ...]
+    equality_tol: float
     integer: Tensor | None  # (D,)
     device: torch.device
     dtype: torch.dtype
@@ -54,6 +59,10 @@ class Plan:
     @property
     def dim(self) -> int:
         return self.bounds.shape[1]
+
+    @property
+    def has_equalities(self) -> bool:
+        return any(rule.has_equality for rule in self.rules)
 
     @property
     def bounded(self) -> bool:
@@ -74,6 +83,9 @@ def make_plan(
     seed: Any,
     data: Any,
     x0: Any,
+    constraints: Any,
+    equalities: Any,
+    equality_tol: Any,
     integrality: Any,
     device: Any,
     dtype: Any,
@@ -105,17 +117,28 @@ def make_plan(
 
     lengths = {"data": len(data_tensors[0])} if data_tensors else {}
     for name, tensor, axes in (("bounds", box, 3), ("x0", x0, 2), ("target", target, 1)):
-        if tensor is not None and tensor.ndim == axes:
+        if tensor is not None and (tensor.ndim == axes or (tensor.ndim > axes and len(tensor) > 1)):
             lengths[name] = len(tensor)
     trials = _count_trials(trials, lengths | sweep_lengths(method))
     if x0 is not None:
-        arguments.check_x0_inside(x0, box, problem is None or problem.bounded)
+        for guess in x0.unbind(1) if x0.ndim == 3 else [x0]:
+            arguments.check_x0_inside(guess, box, problem is None or problem.bounded)
+        x0 = (x0 if x0.ndim == 3 else x0.unsqueeze(-2)).expand(
+            trials, -1 if x0.ndim == 3 else 1, dim
+        )
+    rules = read_rules(constraints, equalities)
+    if problem is not None:
+        rules = read_rules(problem.constraints, problem.equalities, "the problem's ") + rules
+        equality_tol = problem.equality_tol if equality_tol is None else equality_tol
+    if equality_tol is None:
+        equality_tol = _EQUALITY_TOLS[dtype]
     if target is not None:
         _warn_if_too_fine(target, problem, dtype)
 
     max_evals = DEFAULT_EVALS_PER_DIM * dim if max_evals is None else max_evals
     max_evals = arguments.read_count(max_evals, "max_evals", 1, _MOST_EVALS)
-    pop_size = _population_size(pop_size, method, dim, max_evals)
+    size_was_given = pop_size is not None
+    pop_size = _population_size(pop_size, method, dim, max_evals, 0 if x0 is None else x0.shape[1])
     kept_for_polish = min(max_evals // 10, 500 + 50 * dim) if polish else 0
     if tol is None:
         # Only the budget is sure not to cut short a trial that would reach its target.
@@ -130,6 +153,7 @@ def make_plan(
         trials=trials,
         first_trial=arguments.read_count(first_trial, "first_trial", 0, _MOST_TRIALS - trials),
         pop_size=pop_size,
+        size_was_given=size_was_given,
         max_evals=max_evals,
         budget=max(pop_size, max_evals - kept_for_polish),
         polish=polish,
@@ -138,7 +162,9 @@ def make_plan(
         seed=secrets.randbits(53) if seed is None else arguments.read_count(seed, "seed", 0),
         seed_was_given=seed is not None,
         data=data,
-        x0=None if x0 is None else x0.expand(trials, dim),
+        x0=x0,
+        rules=rules,
+        equality_tol=arguments.read_number(equality_tol, "equality_tol"),
         integer=integer,
         device=device,
         dtype=dtype,
@@ -161,12 +187,14 @@ def _count_trials(trials: Any, lengths: dict[str, int]) -> int:
     return count
 
 
-def _population_size(pop_size: Any, method: Method, dim: int, max_evals: int) -> int:
+def _population_size(pop_size: Any, method: Method, dim: int, max_evals: int, guesses: int) -> int:
     if pop_size is None:
-        pop_size = max(method.default_pop_size(dim, max_evals), method.min_pop_size)
+        pop_size = max(method.default_pop_size(dim, max_evals), method.min_pop_size, guesses)
     size = arguments.read_count(pop_size, "pop_size", -_MOST_INDIVIDUALS, _MOST_INDIVIDUALS)
     if size < method.min_pop_size:
         raise ValueError(f"pop_size is {size}; this method needs at least {method.min_pop_size}")
+    if size < guesses:
+        raise ValueError(f"x0 has {guesses} guesses, and pop_size is {size}; raise it to hold them")
     if max_evals < size:
         raise ValueError(
             f"max_evals is {max_evals}; it must be at least {size}, which is one population "

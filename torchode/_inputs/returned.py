@@ -53,8 +53,3 @@ def read_constraints_of_point(returned: Any, like: Tensor, who: str) -> Tensor:
     """(m,), from a number, a vector, or a sequence of either."""
     parts = returned if isinstance(returned, tuple | list) and returned else [returned]
     return torch.cat([_as_excess(part, like, who).flatten() for part in parts])
-
-
-def total_violation(excess: Tensor) -> Tensor:
-    """(trials, points, m) -> (trials, points). A constraint that is NaN counts as not met."""
-    return excess.clamp(min=0).contiguous().sum(-1).nan_to_num(torch.inf, torch.inf)

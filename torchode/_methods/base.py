@@ -67,8 +67,12 @@ class Method(abc.ABC):
         return type(self).ask.__module__.startswith("torchode.")
 
     @property
-    def _uses_gradients(self) -> bool:
-        """Whether `start` and `tell` read `step.gradient`."""
+    def _meets_equalities(self) -> bool:
+        """Whether it has its own way with them. Otherwise the engine wraps it in `Relaxed`."""
+        return False
+
+    def _wants_gradients(self, state: State | None) -> bool:
+        """Whether the `tell` of this state, or for None `start`, would use derivatives."""
         return False
 
     def __post_init__(self) -> None:

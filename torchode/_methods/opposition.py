@@ -14,9 +14,10 @@ from torchode._backends.branching import count_if_free, either
 from torchode._methods.base import Method, State, Work
 from torchode._methods.de import DE
 from torchode._methods.settings import PerTrial, one_of, per_trial
+from torchode._methods.wrapper import Wrapper
 from torchode._operators.opposites import RULES, Rule, jump
 from torchode._operators.selection import pair_off, survivors
-from torchode._step import Clock, Step
+from torchode._step import Step
 from torchode._tree import where_trials
 
 _SCHEDULES = {
@@ -41,7 +42,7 @@ class OppositionState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Opposition(Method):
+class Opposition(Wrapper):
     """Start from the fittest of a population and its opposite, and jump so again now and then.
 
     Args:
@@ -66,31 +67,9 @@ class Opposition(Method):
         object.__setattr__(self, "base", get_method(self.base))
 
     @property
-    def min_pop_size(self) -> int:
-        return self.base.min_pop_size
-
-    @property
-    def _resizes(self) -> bool:
-        return self.base._resizes
-
-    @property
     def _eager_work(self) -> Work:
         launches, traffic = self.base._eager_work
         return Work(launches + 20, traffic + 300)
-
-    @property
-    def _has_kernels(self) -> bool:
-        return super()._has_kernels and self.base._has_kernels
-
-    @property
-    def _uses_gradients(self) -> bool:
-        return self.base._uses_gradients
-
-    def _largest_population(self, pop_size: int, dim: int, budget: int) -> int:
-        return self.base._largest_population(pop_size, dim, budget)
-
-    def default_pop_size(self, dim: int, max_evals: int) -> int:
-        return self.base.default_pop_size(dim, max_evals)
 
     def start(self, x: Tensor, cost: Tensor, step: Step) -> OppositionState:
         everyone = torch.ones_like(x[:, :1, :1], dtype=torch.bool)
@@ -126,16 +105,6 @@ class Opposition(Method):
         coin = step.random.chance("jump", _SCHEDULES[self.schedule](self.jump_rate, step))
         # A jump never follows a jump.
         return OppositionState(base, coin > state.jumping, torch.zeros_like(state.opening))
-
-    def adopt(self, state: State, chosen: Tensor, points: Tensor, cost: Tensor) -> State:
-        return state._replace(base=self.base.adopt(state.base, chosen, points, cost))
-
-    def _between_steps(self, state: State, step: Step, clock: Clock) -> State:
-        base = self.base._between_steps(state.base, step, clock)
-        return state if base is state.base else state._replace(base=base)
-
-    def _converged(self, state: State, step: Step) -> Tensor | None:
-        return self.base._converged(state.base, step)
 
 
 class ODE(Opposition):

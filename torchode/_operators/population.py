@@ -39,3 +39,17 @@ def between(start: Tensor, end: Tensor, share: Tensor) -> Tensor:
     """The point `share` of the way from `start` to `end`."""
     # `torch.lerp` rounds differently in its vector loop and its tail, so by position in the batch.
     return start + share * (end - start)
+
+
+@with_kernel
+def spread(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """The extent of a population (trials, Np, D) in its least settled coordinate: (trials,).
+
+    It is measured against the box, or against 1 + |x| if that is less, so that generous bounds
+    cost no accuracy. An extent of a few rounding errors counts as none.
+    """
+    low, high = extent(x)
+    size, limits = low.abs(), torch.finfo(x.dtype)
+    resolved = (high - low - 4 * limits.eps * size).clamp(min=0)
+    scale = torch.minimum(upper - lower, 1 + size).clamp(min=limits.tiny)
+    return (resolved / scale).amax((1, 2))

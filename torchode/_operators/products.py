@@ -36,3 +36,30 @@ def matrix_product(a: Tensor, b: Tensor) -> Tensor:
     together = max(1, _MOST_TERMS // (a[0].numel() * b.shape[2]))
     parts = zip(rows.split(together), columns.split(together), strict=True)
     return torch.cat([(left * right).cumsum_(-1)[..., -1].clone() for left, right in parts])
+
+
+def ordered_dot(a: Tensor, b: Tensor) -> Tensor:
+    """(..., D) both -> (..., 1), for the definition of a kernel."""
+    if _any_order_will_do(a):
+        return (a * b).sum(-1, keepdim=True)
+    return (a * b).cumsum(-1)[..., -1:]
+
+
+@with_kernel
+def solve(matrix: Tensor, sides: Tensor) -> Tensor:
+    """X (trials, D, n) with `matrix @ X = sides`, for symmetric, positive definite matrices.
+
+    A singular one gives numbers that are not finite, and no error.
+    """
+    if _any_order_will_do(matrix):
+        return torch.linalg.solve_ex(matrix, sides)[0].contiguous()
+    dim = matrix.shape[1]
+    both = torch.cat([matrix, sides], 2)
+    for k in range(dim - 1):  # Gauss's elimination, which reads the upper triangle alone.
+        row = both[:, k : k + 1]
+        both[:, k + 1 :] -= (row[..., k + 1 : dim] / row[..., k : k + 1]).mT * row
+    solution = both[..., dim:].contiguous()
+    for k in reversed(range(dim)):
+        solution[:, k] /= both[:, k, k : k + 1]
+        solution[:, :k] -= both[:, :k, k : k + 1] * solution[:, k : k + 1]
+    return solution

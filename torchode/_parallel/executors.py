@@ -30,7 +30,6 @@ class Job(NamedTuple):
     """What a worker needs besides its slice of the plan."""
 
     objective: Any
-    constraints: Any
     vectorized: bool
     all_trials: int
     dtype_was_given: bool
@@ -84,8 +83,8 @@ def _run_part(plan: Plan, job: Job, deadline: float, device: Any) -> Parcel:
         check_bounds_fit(plan.bounds, plan.integer, dtype)
         plan = dataclasses.replace(plan, dtype=dtype)
     plan = dataclasses.replace(plan, device=device)
-    evaluator = Evaluator(plan, job.objective, job.constraints, job.vectorized, job.all_trials)
-    scheduler = Scheduler(plan, job.constraints is not None)
+    evaluator = Evaluator(plan, job.objective, job.vectorized, job.all_trials)
+    scheduler = Scheduler(plan)
     try:
         result = Driver(scheduler, evaluator, deadline - time.time(), None, None, False).run()
     except BaseException as error:

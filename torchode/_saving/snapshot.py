@@ -1,6 +1,6 @@
 """A search as plain data: what `state_dict` returns and a checkpoint holds.
 
-Version 1 is a flat dict. "header" is JSON text: the format, its version, the settings and each
+It is a flat dict. "header" is JSON text: the format, its version, the settings and each
 batch's clock. All other values are CPU tensors: "ledger.*" for every trial, "history.<nfev>",
 and "batch.<i>.*" for the running ones, named by their path in the method's state. Random streams
 need no saving: they follow from the seed and the step.
@@ -15,15 +15,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchode._engine.ask_tell import Evaluation
 from torchode._engine.batch import Batch, BatchState, gather_trials
 from torchode._engine.scheduler import Scheduler
 from torchode._inputs.plan import Plan
 from torchode._methods.settings import describe
 from torchode._problem import Problem
+from torchode._saving import migration
+from torchode._step import Evaluation
 from torchode._tree import map_tensors, named_tensors
 
-FORMAT, VERSION = "torchode-checkpoint", 1
+FORMAT, VERSION = "torchode-checkpoint", 2
 
 
 def digest(tree: Any) -> str | None:
@@ -43,11 +44,13 @@ def settings_of(plan: Plan) -> dict[str, Any]:
     plain = ("trials", "first_trial", "pop_size", "max_evals", "tol", "seed", "polish", "history")
     arrays = {name: getattr(plan, name) for name in ("bounds", "target", "data", "x0")}
     arrays["integrality"] = plan.integer
+    arrays["x0"] = None if plan.x0 is None else plan.x0.squeeze(1)
     problem = plan.problem
     return {
         "method": json.loads(json.dumps(describe(plan.method))),
         "problem": problem and _describe_problem(problem),
         "dtype": str(plan.dtype),
+        "equality_tol": plan.equality_tol,
         **{name: getattr(plan, name) for name in plain},
         **{name: digest(tree) for name, tree in arrays.items()},
     }
@@ -74,6 +77,8 @@ def take_snapshot(scheduler: Scheduler, settings: dict[str, Any]) -> dict[str, A
         "settings": settings,
         "clocks": [[one.clock.nit, one.clock.nfev] for one in running],
         "constrained": scheduler.constrained,
+        "equalities": scheduler.has_equalities,
+        "constraint_names": scheduler.results.constraint_names,
         "compiling": scheduler.compiling,
         "started": scheduler.started,
         "polished": scheduler.polished,
@@ -111,12 +116,17 @@ def restore(snapshot: Mapping[str, Any], fresh: Scheduler) -> Scheduler:
     try:
         if not plan.seed_was_given:
             plan = dataclasses.replace(plan, seed=header["settings"]["seed"])
-        _check_same(header["settings"], settings_of(plan))
-        if fresh.constrained is not None and header["constrained"] is not None:
-            _check_same({"constraints": header["constrained"]}, {"constraints": fresh.constrained})
-        return _rebuild(
-            snapshot, header, Scheduler(plan, fresh.constrained, one_batch=fresh.one_batch)
-        )
+        settings = settings_of(plan)
+        if header["version"] == 1:
+            snapshot, header = migration.from_version_1(snapshot, header, settings)
+        _check_same(header["settings"], settings)
+        saved = {"constraints": header["constrained"], "equalities": header["equalities"]}
+        now = {"constraints": bool(plan.rules), "equalities": plan.has_equalities}
+        if header["started"]:  # An ask/tell caller may tell those that its plan lacks.
+            _check_same(
+                saved, {name: has for name, has in now.items() if has or not fresh.one_batch}
+            )
+        return _rebuild(snapshot, header, Scheduler(plan, one_batch=fresh.one_batch))
     except (KeyError, TypeError, IndexError, RuntimeError) as error:
         raise ValueError(f"it is damaged ({type(error).__name__}: {error})") from error
 
@@ -159,15 +169,20 @@ def _rebuild(
     for name in snapshot:
         if name.startswith("history."):
             results.history[int(name.removeprefix("history."))] = load(results.entries.fun, name)
-    if header["constrained"] is not None:
-        scheduler.constrained = header["constrained"]
+    if header["started"]:
+        scheduler.constrained, scheduler.has_equalities = (
+            header["constrained"],
+            header["equalities"],
+        )
+    results.constraint_names = tuple(header["constraint_names"])
     scheduler.started, scheduler.polished = header["started"], header["polished"]
     scheduler.compiling |= header["compiling"] and plan.compile == "auto"
-    template = _blank_state(plan, bool(scheduler.constrained))
+    template = _blank_state(scheduler)
     for place, (nit, nfev) in enumerate(header["clocks"]):
         rows = snapshot[f"batch.{place}.rows"].cpu()
         span = range(int(rows[0]), int(rows[-1]) + 1)
         batch = Batch.of(plan, gather_trials(plan, span)).take((rows - span.start).to(plan.device))
+        batch = batch.with_equalities() if scheduler.has_equalities else batch
         clock = batch.clock._replace(nit=nit, nfev=nfev)
         state = BatchState(*load(_by_saved_name(template), f"batch.{place}").values())
         scheduler.batches.append(
@@ -176,10 +191,15 @@ def _rebuild(
     return scheduler
 
 
-def _blank_state(plan: Plan, constrained: bool) -> Any:
+def _blank_state(scheduler: Scheduler) -> Any:
     """One trial's state, made without the objective: it shows how the tensors nest."""
-    batch = Batch.of(plan, gather_trials(plan, range(1)))
+    batch = Batch.of(scheduler.plan, gather_trials(scheduler.plan, range(1)))
     offer = batch.ask()
-    zeros = torch.zeros_like(offer.points[..., 0])
-    flat = torch.zeros_like(offer.points) if plan.method._uses_gradients else None
-    return batch.tell(offer, Evaluation(zeros, zeros if constrained else None, flat)).state
+    return batch.tell(offer, blank_evaluation(offer.points, scheduler)).state
+
+
+def blank_evaluation(x: Tensor, scheduler: Scheduler) -> Evaluation:
+    zeros = x.new_zeros(*x.shape[:2], 2)
+    excess = zeros if scheduler.constrained else None
+    equalities = zeros[..., :1] if scheduler.has_equalities else None
+    return Evaluation(zeros[..., 0], excess, equalities, torch.zeros_like(x))

@@ -95,8 +95,8 @@ def engine(options: Namespace) -> None:
 
 
 def busy(options: Namespace) -> None:
-    """50 trials of DE, ODE and CODE at D = 30, while another program keeps one core busy."""
-    job = [*COMPARISON.split(), "--dim", "30", "--max-evals", "1e5", "--seed", "0"]
+    """50 trials of CODE at D = 30, while another program keeps one core busy."""
+    job = "-m torchode run rastrigin --dim 30 --method code --trials 50 --seed 0".split()  # noqa: SIM905
     ratios = []
     for _ in range(min(options.repeats, 3)):
         with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as other:

@@ -7,6 +7,7 @@
 #include "population.h"
 #include "selection.h"
 #include "variation.h"
+#include "descent.h"
 
 #define ENTRY(name) {#name, name##_signature, name}
 
@@ -21,5 +22,7 @@ const Kernel KERNELS[] = {
     /* variation.h */
     ENTRY(confine), ENTRY(repair), ENTRY(reflect_some), ENTRY(binomial), ENTRY(splice), ENTRY(mutate),
     ENTRY(breed), ENTRY(to_pbest), ENTRY(mutate_by_strategy), ENTRY(jump), ENTRY(fly),
+    /* descent.h */
+    ENTRY(two_loop), ENTRY(push), ENTRY(solve),
     {NULL, NULL, NULL},
 };

@@ -1,0 +1,240 @@
+"""Locatelli, Maischberger and Schoen (2014), "Differential evolution methods based on local
+searches". Here the descents do not wait for each other: a walker moves on as soon as it arrives.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchode._backends.branching import count_if_free
+from torchode._local import constrained, differences, walkers
+from torchode._local.walkers import Walkers
+from torchode._messages import read_flag
+from torchode._methods import evidence
+from torchode._methods.base import Method, Population, Work
+from torchode._methods.evidence import Endings, Tally
+from torchode._methods.memetic.moves import P, next_starts
+from torchode._operators.population import take
+from torchode._operators.selection import ranking
+from torchode._step import Clock, Step
+from torchode._tree import map_tensors
+
+_FIRST_WALKERS, _MOST_WALKERS = 2, 16
+_EPOCH_VOTES = 8.0  # For the best minimum of a population that has stopped improving.
+
+
+class MemeticState(NamedTuple):
+    x: Tensor  # (trials, points, D): one for each walker, or 1 + D with differences
+    cost: Tensor  # (trials, points)
+    walkers: Walkers
+    independent: Tensor  # (trials, walkers, 1): its start owes nothing to the minima
+    minima: Population  # Distinct ones, fittest first. A free place has an infinite cost.
+    noise: Tensor  # (trials, minima): of their costs
+    stale: Tensor  # (trials, 1): descents since the fittest minimum was found
+    tally: Tally
+
+    @property
+    def by_differences(self) -> bool:
+        return self.x.shape[1] > self.independent.shape[1]
+
+    @property
+    def constrained(self) -> bool:
+        return self.walkers.descent.multipliers is not None
+
+
+@dataclass(frozen=True)
+class Memetic(Method):
+    """DE whose individuals are local minima: the method for an objective with gradients.
+
+    `pop_size` is the number of walkers, which descend side by side. By default it grows from 2 to
+    16. A trial converges when independent descents, or whole populations, agree on the best cost.
+
+    Args:
+        differences: take slopes from 1 + D values, even if autograd has them. `minimize` does so
+            anyway if one of the functions has no gradient.
+    """
+
+    differences: bool = False
+    _MOST_DENSE: ClassVar[int] = 16  # Coordinates for which the whole Hessian is learnt.
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "differences", read_flag(self.differences, "differences"))
+
+    @property
+    def min_pop_size(self) -> int:
+        return 1
+
+    @property
+    def _resizes(self) -> bool:
+        return True
+
+    @property
+    def _eager_work(self) -> Work:
+        return Work(launches=500, bytes_per_coordinate=6000)
+
+    @property
+    def _meets_equalities(self) -> bool:
+        return True
+
+    def _wants_gradients(self, state: MemeticState | None) -> bool:
+        return not self.differences if state is None else not state.by_differences
+
+    def default_pop_size(self, dim: int, max_evals: int) -> int:
+        return min(_MOST_WALKERS, max(1, max_evals // 10))
+
+    def _largest_population(self, pop_size: int, dim: int, budget: int) -> int:
+        return pop_size * (
+            dim + 1 if self.differences else 8
+        )  # A walker holds as much as 8 points.
+
+    def start(self, x: Tensor, cost: Tensor, step: Step) -> MemeticState:
+        by_differences = self.differences or step.evaluation.gradient is None
+        return self._begin(
+            take(x, ranking(cost)), evidence.new_tally(x, cost, step), by_differences, step
+        )
+
+    def _begin(self, x: Tensor, tally: Tally, by_differences: bool, step: Step) -> MemeticState:
+        """A state with a walker at each of x, and no minima."""
+        trials, count, dim = x.shape
+        if by_differences and count:
+            differences.check_size(dim)
+        rows = None if step.evaluation.excess is None else step.evaluation.excess.shape[2]
+        if rows is not None and count and dim > constrained.MOST_COORDINATES:
+            raise ValueError(
+                f"memetic follows constraints in up to {constrained.MOST_COORDINATES} coordinates, "
+                f"not {dim:,}; use the default method, or add a penalty to the objective"
+            )
+        dense = dim <= self._MOST_DENSE
+        team = walkers.start(
+            x, P["first"], dense=dense, constraints=rows, integers=step.integer is not None
+        )
+        points = x.new_zeros(trials, count * (dim + 1 if by_differences else 1), dim)
+        unknown = x.new_full((trials, P["size"]), torch.inf)
+        return MemeticState(
+            points,
+            points[..., 0] + torch.inf,
+            team,
+            independent=torch.ones_like(x[..., :1], dtype=torch.bool),
+            minima=Population(step.lower.repeat(1, P["size"], 1), unknown),
+            noise=torch.zeros_like(unknown),
+            stale=torch.zeros_like(tally.cost),
+            tally=tally,
+        )
+
+    def ask(self, state: MemeticState, step: Step) -> tuple[Tensor, MemeticState]:
+        region = walkers.region_of(step.box, step.integer)
+        return walkers.points(state.walkers, region, state.by_differences), state
+
+    def tell(self, state: MemeticState, points: Tensor, cost: Tensor, step: Step) -> MemeticState:
+        region = walkers.region_of(step.box, step.integer)
+        team = walkers.tell(state.walkers, points, cost, step.evaluation, region)
+        state = state._replace(x=points, cost=cost, walkers=team)
+        # A quadratic program would take minutes to compile, so it is left for between the steps.
+        return state if state.constrained else self._moved_on(state, region, step)
+
+    def adopt(
+        self, state: MemeticState, chosen: Tensor, points: Tensor, cost: Tensor
+    ) -> MemeticState:
+        """A walker starts anew from a point that beats its own."""
+        count = state.independent.shape[1]
+        least, index = cost.masked_fill(~chosen, torch.inf).unflatten(1, (count, -1)).min(2)
+        x = take(points, index + torch.arange(count, device=cost.device) * (cost.shape[1] // count))
+        better = least.unsqueeze(2) < state.walkers.cost
+        team = walkers.restart(state.walkers, better, x, P["first"])
+        return state._replace(walkers=team, independent=state.independent > better)
+
+    def _moved_on(self, state: MemeticState, region: walkers.Region, step: Step) -> MemeticState:
+        """Plan each walker's next point, which is a new start for those that have finished."""
+        tol = step.tol.view(-1, 1, 1)
+        rival = state.minima.cost[:, :1, None]
+        team, finished, arrived = walkers.plan(state.walkers, region, rival, tol * tol)
+        if count_if_free(finished.any(1)) == 0:
+            return state._replace(walkers=team)
+        cost = team.cost.masked_fill(~finished, torch.inf)
+        # One that never went downhill has found a plateau, and no minimum.
+        votes = (finished & state.independent & (team.cost < team.first_cost)).to(cost.dtype)
+        parts = cost, team.noise * arrived, votes, arrived
+        endings = Endings(team.descent.here.x, *(part.squeeze(2) for part in parts))
+        state, over = _after_epoch(_with_minima(state, endings, finished), endings, step)
+        x, independent = next_starts(state.minima, finished.shape[1], step)
+        leaving = finished | over.unsqueeze(2)
+        return state._replace(
+            walkers=walkers.restart(team, leaving, x, P["first"]),
+            independent=torch.where(leaving, independent, state.independent),
+        )
+
+    def _between_steps(self, state: MemeticState, step: Step, clock: Clock) -> MemeticState:
+        if state.constrained and clock.nit > 0:
+            state = self._moved_on(state, walkers.region_of(step.box, step.integer), step)
+        dim, count = state.x.shape[2], state.independent.shape[1]
+        if not clock.size_was_given:
+            # An easy problem is solved by its first descents, and pays for no others.
+            count = min(
+                _FIRST_WALKERS << (1 + clock.nit // (P["grow"] * dim)).bit_length() - 1,
+                _MOST_WALKERS,
+            )
+        affordable = (clock.budget - clock.nfev) // (dim + 1 if state.by_differences else 1)
+        return with_walkers(state, count if affordable >= count else max(affordable, 1), step)
+
+    def _converged(self, state: MemeticState, step: Step) -> Tensor:
+        return evidence.convinced(state.tally, state.constrained)
+
+
+def with_walkers(state: MemeticState, count: int, step: Step) -> MemeticState:
+    """The state with only its first `count` walkers, or with new ones after them."""
+    present = state.independent.shape[1]
+    if count == present:
+        return state
+    places = torch.arange(count, device=state.x.device)
+    team, independent = map_tensors(
+        lambda tensor: tensor[:, places % present], (state.walkers, state.independent)
+    )
+    if count > present:
+        new = (places >= present).view(1, -1, 1).expand_as(independent)
+        x, unrelated = next_starts(state.minima, count, step)
+        # The step's own restarts have taken the first of these draws.
+        team, independent = (
+            walkers.restart(team, new, x, P["first"]),
+            unrelated.where(new, independent),
+        )
+    points = state.x.new_zeros(len(state.x), state.x.shape[1] // present * count, state.x.shape[2])
+    return state._replace(
+        x=points, cost=points[..., 0] + torch.inf, walkers=team, independent=independent
+    )
+
+
+def _with_minima(state: MemeticState, endings: Endings, finished: Tensor) -> MemeticState:
+    """Keep the fittest of the old and the new minima, and each only once."""
+    old, size = state.minima, state.noise.shape[1]
+    cost, noise = torch.cat([old.cost, endings.cost], 1), torch.cat([state.noise, endings.noise], 1)
+    margin = noise.unsqueeze(1) + noise.unsqueeze(2) + evidence.resolution(state.tally).unsqueeze(2)
+    lag, places = (
+        cost.unsqueeze(2) - cost.unsqueeze(1),
+        torch.arange(cost.shape[1], device=cost.device),
+    )
+    repeats = ((lag > 0) | ((lag == 0) & (places < places.unsqueeze(1)))) & (lag <= margin)
+    cost = cost.masked_fill(repeats.any(2), torch.inf)
+    kept = ranking(cost)[:, :size]
+    minima = Population(take(torch.cat([old.x, endings.x], 1), kept), cost.gather(1, kept))
+    noise = noise.gather(1, kept)
+    improved = minima.cost[:, :1] + noise[:, :1] + state.noise[:, :1] < old.cost[:, :1]
+    return state._replace(
+        minima=minima, noise=noise, stale=(state.stale + finished.sum(1)) * ~improved
+    )
+
+
+def _after_epoch(state: MemeticState, endings: Endings, step: Step) -> tuple[MemeticState, Tensor]:
+    """Count the votes. A population that has long stopped improving has one too, and is dropped."""
+    (x, cost), noise = state.minima, state.noise[:, :1]
+    over = state.stale > 30 + P["pat"] * x.shape[2]
+    own = Endings(
+        x[:, :1], cost[:, :1].where(over, torch.inf), noise, _EPOCH_VOTES * over.to(x.dtype), over
+    )
+    both = map_tensors(lambda *parts: torch.cat(parts, 1), endings, own)
+    return state._replace(
+        minima=Population(x, cost.masked_fill(over, torch.inf)),
+        stale=state.stale * ~over,
+        tally=evidence.count(state.tally, both, step),
+    ), over

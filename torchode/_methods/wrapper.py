@@ -1,0 +1,45 @@
+"""What a method around another passes on to it. Its state holds the other's as `base`."""
+
+from torch import Tensor
+
+from torchode._methods.base import Method, State
+from torchode._step import Clock, Step
+
+
+class Wrapper(Method):
+    base: Method
+
+    @property
+    def _meets_equalities(self) -> bool:
+        return self.base._meets_equalities
+
+    @property
+    def min_pop_size(self) -> int:
+        return self.base.min_pop_size
+
+    @property
+    def _resizes(self) -> bool:
+        return self.base._resizes
+
+    @property
+    def _has_kernels(self) -> bool:
+        return super()._has_kernels and self.base._has_kernels
+
+    def _wants_gradients(self, state: State | None) -> bool:
+        return self.base._wants_gradients(state and state.base)
+
+    def _largest_population(self, pop_size: int, dim: int, budget: int) -> int:
+        return self.base._largest_population(pop_size, dim, budget)
+
+    def default_pop_size(self, dim: int, max_evals: int) -> int:
+        return self.base.default_pop_size(dim, max_evals)
+
+    def adopt(self, state: State, chosen: Tensor, points: Tensor, cost: Tensor) -> State:
+        return state._replace(base=self.base.adopt(state.base, chosen, points, cost))
+
+    def _between_steps(self, state: State, step: Step, clock: Clock) -> State:
+        base = self.base._between_steps(state.base, step, clock)
+        return state if base is state.base else state._replace(base=base)
+
+    def _converged(self, state: State, step: Step) -> Tensor | None:
+        return self.base._converged(state.base, step)
