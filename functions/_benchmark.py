@@ -10,7 +10,7 @@ from torchode._problem import Problem
 
 from ._numbers import Array, Numbers
 from ._tensors import Table
-from ._wrappers import Confined, Function, Moved, Objective
+from ._wrappers import Confined, Constraints, Function, Moved, Objective
 
 # The lower and the upper end: each one number, or one per coordinate.
 Box = tuple[ArrayLike, ArrayLike]
@@ -18,18 +18,21 @@ Box = tuple[ArrayLike, ArrayLike]
 
 @dataclass(frozen=True)
 class Landscape:
-    """A function at one dimension, with its minimum.
+    """A function at one dimension, with its minimum where that is known.
 
     `domain` is set if the function is undefined, or falls below `fmin`, somewhere outside it.
     """
 
     function: Function
-    xmin: Array
-    fmin: float
+    xmin: Array | None
+    fmin: float | None
     noisy: bool = False
     shifted: bool = False
     rotated: bool = False
     domain: Box | None = None
+    constraints: Function | None = None
+    equalities: Function | None = None
+    equality_tol: float | None = None
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,8 @@ class Benchmark:
         min_dim: the least dimension, or None if `dim` is the only one.
         bounded: false if the box is only where a search starts.
         always_rotated: the suite itself asks for a rotation about the minimiser.
+        dim_step: every dimension is a multiple of this.
+        immovable: why it can be neither shifted nor rotated, if that is so.
     """
 
     landscape: Callable[[int, Numbers], Landscape]
@@ -48,10 +53,16 @@ class Benchmark:
     min_dim: int | None = None
     bounded: bool = True
     always_rotated: bool = False
+    dim_step: int = 1
+    immovable: str | None = None
 
     def problem(
         self, name: str, dim: int, numbers: Numbers, *, shift: bool, rotate: bool, noise: bool
     ) -> Problem:
+        if self.immovable and (shift or rotate):
+            raise ValueError(
+                f"{name} cannot be shifted or rotated: {self.immovable}; leave out shift and rotate"
+            )
         landscape = self.landscape(dim, numbers)
         lower, upper = box = _spread(self.box(dim) if callable(self.box) else self.box, dim)
         if (rotate or self.always_rotated) and not landscape.rotated:
@@ -71,6 +82,9 @@ class Benchmark:
             noisy=landscape.noisy and noise,
             bounded=self.bounded,
             instance=numbers.instance,
+            constraints=landscape.constraints and Constraints(landscape.constraints),
+            equalities=landscape.equalities and Constraints(landscape.equalities),
+            equality_tol=landscape.equality_tol,
         )
 
 
@@ -89,6 +103,7 @@ def _movable(landscape: Landscape) -> Moved:
     function, xmin = landscape.function, landscape.xmin
     if isinstance(function, Moved):
         return function
+    assert xmin is not None
     if landscape.domain is not None:
         function = Confined(function, Table(_spread(landscape.domain, len(xmin))))
     return Moved(function, Table(xmin), target=Table(xmin) if xmin.any() else None)

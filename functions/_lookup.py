@@ -34,7 +34,7 @@ def get(
     noise: bool = True,
     data_dir: str | os.PathLike[str] | None = None,
 ) -> Problem:
-    """A benchmark function with its box and its exact minimum.
+    """A benchmark function with its box, any constraints, and what is known of its minimum.
 
     Args:
         name: a plain name ("rastrigin") or a suite's entry ("ode2008/f5"), in any case.
@@ -96,7 +96,7 @@ def _normalised(name: object) -> str:
 def _entries(suite_name: str) -> dict[str, Benchmark]:
     if suite_name not in SUITES:
         raise unknown_name("suite", suite_name, SUITES)
-    return {f"{suite_name}/f{k}": entry for k, entry in enumerate(SUITES[suite_name], start=1)}
+    return {f"{suite_name}/{key}": entry for key, entry in SUITES[suite_name].items()}
 
 
 def _find(name: str) -> tuple[str, Benchmark]:
@@ -122,6 +122,11 @@ def _dimension(name: str, benchmark: Benchmark, wanted: int | None) -> int:
         raise ValueError(f"{name} is defined only for dim={benchmark.dim}, not {dim}; omit dim")
     if benchmark.min_dim is not None and dim < benchmark.min_dim:
         raise ValueError(f"{name} needs a dim of at least {benchmark.min_dim}, not {dim}")
+    if spare := dim % benchmark.dim_step:
+        raise ValueError(
+            f"{name} needs a dim that is a multiple of {benchmark.dim_step}, such as "
+            f"{dim - spare} or {dim - spare + benchmark.dim_step}, not {dim}"
+        )
     return dim
 
 

@@ -11,6 +11,7 @@ from . import _fixed as fixed
 from . import _scalable as scalable
 from . import _tabulated as tabulated
 from ._benchmark import Benchmark, Box, Landscape, around
+from ._clusters import LENNARD_JONES, THOMSON
 from ._doubledip import doubledip
 from ._numbers import Numbers
 from ._wrappers import AddedNoise, Function
@@ -144,6 +145,7 @@ PLAIN: dict[str, Benchmark] = {
         (0.192833452983, 0.190836238783, 0.123117296278, 0.135765989982),
         0.00030748598780560595,
     ),
+    "lennard-jones": LENNARD_JONES,
     "levy": any_size(scalable.levy, around(10), at=1),
     "levy-montalvo": any_size(scalable.levy_montalvo, around(10), 3, at=-1),
     "matyas": any_size(scalable.matyas, around(10), 2, min_dim=2),
@@ -193,6 +195,7 @@ PLAIN: dict[str, Benchmark] = {
     ),
     "sphere": any_size(scalable.sphere, around(5.12)),
     "step": any_size(scalable.step, around(100)),
+    "thomson": THOMSON,
     "three-hump-camel": _one_size(fixed.three_hump_camel, around(5), (0, 0)),
     "tripod": _one_size(fixed.tripod, around(100), (0, -50)),
     "weierstrass": any_size(scalable.weierstrass, around(0.5)),

@@ -1,9 +1,10 @@
-"""The papers' suites. Entry k of a list is that paper's function k + 1."""
+"""The papers' suites. Each entry has the name that its paper gives it."""
 
 from dataclasses import replace
 
 from ._benchmark import Benchmark, around
 from ._cec import CEC2005, CEC2008, CODE2014, SADE2009
+from ._cec2006 import CEC2006
 from ._plain import plain
 
 
@@ -51,13 +52,19 @@ _OPSODE2017 = [
     replace(plain("matyas"), min_dim=None),
 ]
 
-SUITES: dict[str, list[Benchmark]] = {
-    "ode2008": _ODE2008,
-    "ode-chapter": _ODE_CHAPTER,
-    "code2014": CODE2014,
-    "opsode2017": _OPSODE2017,
-    "gno2de2012": _GNO2DE2012,
-    "cec2005": CEC2005,
-    "cec2008": CEC2008,
-    "sade2009": SADE2009,
+
+def _numbered(entries: list[Benchmark], pattern: str = "f{}") -> dict[str, Benchmark]:
+    return {pattern.format(number): entry for number, entry in enumerate(entries, start=1)}
+
+
+SUITES: dict[str, dict[str, Benchmark]] = {
+    "ode2008": _numbered(_ODE2008),
+    "ode-chapter": _numbered(_ODE_CHAPTER),
+    "code2014": _numbered(CODE2014),
+    "opsode2017": _numbered(_OPSODE2017),
+    "gno2de2012": _numbered(_GNO2DE2012),
+    "cec2005": _numbered(CEC2005),
+    "cec2006": _numbered(CEC2006, "g{:02}"),
+    "cec2008": _numbered(CEC2008),
+    "sade2009": _numbered(SADE2009),
 }

@@ -45,6 +45,29 @@ class Table:
         return Table, (np.array(self._values.tolist()),)
 
 
+class Indices:
+    """Positions to pick, copied once to each device that asks for them."""
+
+    def __init__(self, positions: ArrayLike) -> None:
+        self._positions = torch.from_numpy(np.array(positions, dtype=np.int64))
+        self._copies: dict[torch.device, Tensor] = {}
+
+    def on(self, x: Tensor) -> Tensor:
+        """The positions on the device of `x`."""
+        if x.device in self._copies:
+            return self._copies[x.device]
+        if torch.compiler.is_dynamo_compiling():
+            return self._positions.to(x.device)
+        with torch.inference_mode(False):
+            copy = self._positions.to(x.device, copy=True)
+        if type(copy) is Tensor:
+            self._copies[x.device] = copy
+        return copy
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Indices, (np.array(self._positions.tolist()),)
+
+
 def times(x: Tensor, matrix: Table) -> Tensor:
     """The row vectors `(trials, points, D)` times a `(D, D)` matrix."""
     if torch.compiler.is_dynamo_compiling() or x.device.type != "cpu":

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchode._inputs.bounds import as_float64
+
 from ._tensors import Table, half_normal, times
 
 Function = Callable[..., Tensor]
@@ -80,6 +82,20 @@ class RelativeNoise:
     def __call__(self, x: Tensor, noise: Tensor | None = None) -> Tensor:
         values = self.function(x)
         return values if noise is None else values * (1 + self.level * half_normal(noise))
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """Takes points `(..., D)` of any layout and float type, and gives `(..., m)`."""
+
+    function: Function
+    _built_in = True
+
+    def __call__(self, x: Tensor) -> Tensor:
+        if not isinstance(x, Tensor) or not x.is_floating_point():
+            x = as_float64(x, "x")
+        points = x if x.dtype == torch.float64 else x.float()
+        return self.function(points.contiguous()).to(x.dtype)
 
 
 @dataclass(frozen=True)

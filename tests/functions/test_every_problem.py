@@ -16,13 +16,20 @@ from torchode import functions
 # The other suites only give the plain functions another box or size.
 GROUPS = ["plain", "moved", "cec2005", "cec2008", "sade2009", "code2014"]
 every_group = pytest.mark.parametrize("group", GROUPS)
+# These have no single minimiser, or one that holds only under constraints.
+UNUSUAL = ["lennard-jones", "thomson"]
+NAMES = [name for name in functions.names() if name not in UNUSUAL]
+SUITES = [suite for suite in functions.suites() if suite != "cec2006"]
+every_problem = pytest.mark.parametrize("group", [*GROUPS, "clusters", "cec2006"])
 
 
 def build(group, dim, **options):
+    if group == "clusters":
+        return [functions.get(name, 3 * dim) for name in UNUSUAL]
     if group not in ("plain", "moved"):
         return functions.suite(group, dim, **options)
     options |= {"shift": group == "moved", "rotate": group == "moved"}
-    return [resized(name, dim, **options) for name in functions.names()]
+    return [resized(name, dim, **options) for name in NAMES]
 
 
 def resized(name, dim, **options):
@@ -56,7 +63,7 @@ def assert_true_minimum(problem):
     assert (values >= problem.fmin - rounding(problem)).all(), problem
 
 
-@pytest.mark.parametrize("group", ["plain", "moved", *functions.suites()])
+@pytest.mark.parametrize("group", ["plain", "moved", *SUITES])
 def test_fmin_is_reached_at_xmin_and_nothing_nearby_is_lower(group):
     for problem in build(group, None, noise=False):
         assert_true_minimum(problem)
@@ -64,7 +71,7 @@ def test_fmin_is_reached_at_xmin_and_nothing_nearby_is_lower(group):
 
 @settings(max_examples=150)
 @given(
-    name=st.sampled_from(functions.names() + [f"cec2005/f{k}" for k in range(1, 26)]),
+    name=st.sampled_from(NAMES + [f"cec2005/f{k}" for k in range(1, 26)]),
     dim=st.integers(1, 12),
     shift=st.booleans(),
     rotate=st.booleans(),
@@ -129,7 +136,7 @@ def assert_trials_are_independent(problem, trials, points, dtype):
     assert torch.equal(problem(x, noise=noise), torch.cat(alone)), problem
 
 
-@every_group
+@every_problem
 @pytest.mark.parametrize(
     ("points", "dim", "dtype"),
     [(1, 17, torch.float64), (7, 17, torch.float32), (37, 5, torch.float64)],
@@ -155,7 +162,7 @@ def test_that_also_holds_across_blocks_and_threads(name, trials, points, dim):
     assert_trials_are_independent(problem, trials, points, torch.float64)
 
 
-@every_group
+@every_problem
 def test_any_float_type_and_device_gives_the_same_values(group, device):
     for problem in problems(group, 5):
         x, noise = sample(problem, 2, 3, dtype=torch.float32)
@@ -166,7 +173,7 @@ def test_any_float_type_and_device_gives_the_same_values(group, device):
         assert problem(x.to(device).bfloat16()).dtype == torch.bfloat16
 
 
-@every_group
+@every_problem
 def test_problems_run_on_the_meta_device(group):
     for problem in problems(group, 5):
         x = torch.empty(2, 3, problem.dim, device="meta")
@@ -174,7 +181,7 @@ def test_problems_run_on_the_meta_device(group):
         assert (values.shape, values.device.type) == ((2, 3), "meta")
 
 
-@every_group
+@every_problem
 def test_problems_pickle_and_leave_their_input_and_the_global_generator_alone(group):
     generator = torch.get_rng_state()
     for problem in build(group, 3):

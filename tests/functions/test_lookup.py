@@ -13,6 +13,7 @@ SIZES = {
     "opsode2017": 15,
     "gno2de2012": 23,
     "cec2005": 25,
+    "cec2006": 24,
     "cec2008": 7,
     "sade2009": 14,
 }
@@ -27,7 +28,8 @@ def test_suites_list_their_entries_in_order():
     assert functions.suites() == list(SIZES)
     for suite, size in SIZES.items():
         listed = [problem.name for problem in functions.suite(suite, 3)]
-        assert listed == [f"{suite}/f{number}" for number in range(1, size + 1)]
+        pattern = "{}/g{:02}" if suite == "cec2006" else "{}/f{}"
+        assert listed == [pattern.format(suite, number) for number in range(1, size + 1)]
 
 
 @pytest.mark.parametrize(
@@ -115,6 +117,10 @@ def test_numpy_and_float_whole_numbers_are_accepted():
         ("branin", {"dim": 3}, ValueError, "only for dim=2"),
         ("ode2008/f9", {"dim": 30}, ValueError, "only for dim=2"),
         ("rosenbrock", {"dim": 1}, ValueError, "at least 2"),
+        ("cec2006/f1", {}, ValueError, "'cec2006/g01' to 'cec2006/g24'"),
+        ("cec2006/g06", {"shift": True}, ValueError, "cannot be shifted or rotated"),
+        ("thomson", {"rotate": True}, ValueError, "leave out shift and rotate"),
+        ("lennard-jones", {"dim": 13}, ValueError, "multiple of 3, such as 12 or 15"),
         ("sphere", {"dim": 0}, ValueError, "at least 1"),
         ("sphere", {"dim": 2.5}, ValueError, "dim must be a whole number"),
         ("sphere", {"dim": float("inf")}, ValueError, "dim must be a whole number"),

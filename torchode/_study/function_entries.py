@@ -180,7 +180,7 @@ def _merge(shared: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
 def _has_one_dimension(name: str) -> bool:
     usual = functions.get(name).dim
     try:
-        functions.get(name, usual + 1)
+        functions.get(name, 2 * usual)
     except ValueError:
         return True
     return False
