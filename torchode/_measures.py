@@ -41,6 +41,18 @@ def measure(nfev: np.ndarray, success: np.ndarray, error: np.ndarray) -> Measure
     )
 
 
+class Feasibility(NamedTuple):
+    """How well the trials met the constraints."""
+
+    fr: float  # feasible rate: the share of the trials that found a feasible point
+    violation_mean: float
+
+
+def measure_feasibility(violation: np.ndarray) -> Feasibility:
+    """`violation` is `(trials,)`, and 0 where a trial found a feasible point."""
+    return Feasibility(float((violation == 0).mean()), float(violation.mean()))
+
+
 def standard_deviation(values: np.ndarray) -> float:
     """The sample deviation, also of errors such as 1e-200 whose squares underflow."""
     if len(values) < 2 or not np.isfinite(values).all():

@@ -168,3 +168,18 @@ def test_the_path_of_a_method_may_hold_spaces(command):
     Path("my methods.py").write_text("import torchode\ngentle = torchode.DE(F=0.3)")
     answer = command("run branin --method de,ode 'my methods.py:gentle' --max-evals 200 --json")
     assert [row["method"] for row in answer.json()["results"]] == ["de", "ode", "gentle"]
+
+
+def test_a_constrained_run_shows_the_feasible_share_and_a_feasible_best(command):
+    line = "run cec2006/g08 --method de --trials 40 --pop-size 10 --max-evals 20 --seed 0"
+    [row] = command(f"{line} --json").json()["results"]
+    feasible = [fun for fun, excess in zip(row["fun"], row["violation"], strict=True) if not excess]
+    assert 0 < row["fr"] == len(feasible) / 40 < 1
+    assert (row["best"]["fun"], row["best"]["violation"]) == (min(feasible), 0)
+    assert "FR   share of the trials that found a feasible point" in command(line).out
+
+
+def test_a_run_that_finds_no_feasible_point_says_so(command):
+    answer = command("run cec2006/g20 --method de --trials 2 --max-evals 300 --plot curves.svg")
+    assert answer.status == 0
+    assert "That point is not feasible" in answer.out

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import tomllib
 from pathlib import Path
 
 import pandas as pd
@@ -13,6 +14,7 @@ from torchode._study.cell import Cell
 from torchode._study.folder import Folder
 
 FORMAT_1 = Path(__file__).parent / "format-1"
+FORMAT_2 = Path(__file__).parent / "format-2"
 
 
 @pytest.fixture
@@ -152,17 +154,32 @@ def test_an_interrupted_study_can_be_read_and_has_no_stale_tables(small):
     assert not Path("out/summary.csv").exists()
 
 
-def test_format_1_still_loads():
-    study = torchode.load_study(FORMAT_1)
+every_format = pytest.mark.parametrize("folder", [FORMAT_1, FORMAT_2], ids=["1", "2"])
+
+
+@every_format
+def test_every_format_still_loads(folder):
+    study = torchode.load_study(folder)
     for name in ("summary", "trials"):
-        saved = pd.read_csv(FORMAT_1 / f"{name}.csv")
+        saved = pd.read_csv(folder / f"{name}.csv")
         pd.testing.assert_frame_equal(getattr(study, name)[saved.columns], saved, atol=0, rtol=1e-9)
 
 
-def test_a_study_saved_in_format_1_resumes_with_nothing_to_run(ran):
-    shutil.copytree(FORMAT_1, "out")
+@every_format
+def test_a_study_saved_in_any_format_resumes_with_nothing_to_run(ran, folder):
+    shutil.copytree(folder, "out")
     torchode.run_study("out/study.toml", "out")
     assert not ran
+
+
+def test_a_folder_of_format_1_takes_a_constrained_problem_beside_its_cells(ran):
+    file = Path(shutil.copytree(FORMAT_1, "out")) / "study.toml"
+    description = tomllib.loads(file.read_text())
+    description["functions"].append({"name": "cec2006/g24", "shift": False, "rotate": False})
+    grown, old = torchode.run_study(description, "out"), torchode.load_study(FORMAT_1)
+    assert all("g24" in cell for cell in ran)
+    pd.testing.assert_frame_equal(grown.summary[old.summary.columns][:2], old.summary)
+    assert grown.summary.fr.tolist() == [1] * 4
 
 
 @pytest.mark.parametrize("keep", [0, 5, 200, -8])
@@ -178,8 +195,8 @@ def test_a_truncated_file_is_named_and_left_as_it_is(pattern, keep):
 
 def test_a_newer_format_asks_for_an_upgrade():
     manifest = Path(shutil.copytree(FORMAT_1, "out")) / "study.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 2}))
-    with pytest.raises(ValueError, match=r"version 2.*upgrade"):
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 3}))
+    with pytest.raises(ValueError, match=r"version 3.*upgrade"):
         torchode.load_study("out")
 
 

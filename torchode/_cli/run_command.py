@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 import secrets
 import sys
 import warnings
@@ -89,27 +90,28 @@ def _read_bounds(words: list[str]) -> list[Any]:
     return ends if len(ends) == 2 else [ends[at : at + 2] for at in range(0, len(ends), 2)]
 
 
+def _merit(fun: float, violation: float) -> tuple[bool, float, float]:
+    """The order of `Result.best`: any value before none, the least violation, the least value."""
+    return fun == math.inf, violation, fun
+
+
 def _document(heading: Heading, outcomes: Mapping[str, Outcome], baseline: str) -> dict[str, Any]:
     base = outcomes[baseline]
     results = []
     for method, outcome in outcomes.items():
-        measures, best = outcome.measures, int(outcome.fun.argmin())
-        results.append(
-            {
-                "method": method,
-                **measures._asdict(),
-                "ar": acceleration_rate(base.measures, measures),
-                "best": {
-                    "trial": best,
-                    "fun": float(outcome.fun[best]),
-                    "x": outcome.x[best].tolist(),
-                },
-                **{
-                    key: getattr(outcome, key).tolist()
-                    for key in ("fun", "nfev", "success", "status")
-                },
-            }
-        )
+        measures, trials = outcome.measures, zip(outcome.fun, outcome.violations, strict=True)
+        best = min(enumerate(trials), key=lambda trial: _merit(*trial[1]))[0]
+        row: dict[str, Any] = {
+            "method": method,
+            **measures._asdict(),
+            "ar": acceleration_rate(base.measures, measures),
+            "best": {"trial": best, "fun": float(outcome.fun[best]), "x": outcome.x[best].tolist()},
+            **{key: getattr(outcome, key).tolist() for key in ("fun", "nfev", "success", "status")},
+        }
+        if outcome.violation is not None:
+            row |= outcome.feasibility._asdict() | {"violation": outcome.violation.tolist()}
+            row["best"]["violation"] = row["violation"][best]
+        results.append(row)
     problem = {key: value for key, value in dataclasses.asdict(heading).items() if key != "method"}
     return {
         "version": 1,
@@ -124,6 +126,8 @@ def _document(heading: Heading, outcomes: Mapping[str, Outcome], baseline: str) 
 def _as_text(heading: Heading, run: Mapping[str, Any]) -> str:
     results, fmin, target = run["results"], run["fmin"], run["target"]
     columns = ["method", "nfc", "sr", "sp", "ar"]
+    if constrained := "fr" in results[0]:
+        columns += ["fr", "violation_mean"]
     columns += ["error_mean", "error_std", "error_best", "error_median", "error_worst"]
     if fmin is None:  # then the errors are the values themselves
         results = [{key.replace("error_", "value_"): row[key] for key in row} for row in results]
@@ -135,7 +139,12 @@ def _as_text(heading: Heading, run: Mapping[str, Any]) -> str:
     else:
         goal = f"reached an error of {target - fmin:.3g}"
 
-    winner = min(results, key=lambda row: row["best"]["fun"])
+    winner = min(
+        results, key=lambda row: _merit(row["best"]["fun"], row["best"].get("violation", 0))
+    )
+    violation = winner["best"].get("violation", 0)
+    feasible = ["FR   share of the trials that found a feasible point; the others count as inf"]
+    infeasible = [f"That point is not feasible: its violation is {violation:.3g}."]
     x = winner["best"]["x"]
     point = ", ".join(f"{value:.6g}" for value in x[:_SHOWN_COORDINATES])
     unsolved = ", ".join(row["method"] for row in results if row["sr"] == 0)
@@ -149,8 +158,10 @@ def _as_text(heading: Heading, run: Mapping[str, Any]) -> str:
             f"SR   share of the trials that {goal}",
             "NFC  mean evaluations of those trials",
             f"SP   NFC / SR;  AR  NFC of {run['baseline']} / NFC",
+            *(feasible if constrained else []),
             f"Best value {winner['best']['fun']:.10g}, by {winner['method']}, at "
             f"[{point}{', ...' * (len(x) > _SHOWN_COORDINATES)}]",
+            *(infeasible if violation else []),
             *(advice if unsolved else []),
         ]
     )

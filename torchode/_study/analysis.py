@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from torchode._measures import Measures, acceleration_rate, standard_deviation
-from torchode._study.outcome import Heading, Outcome
+from torchode._measures import Feasibility, Measures, acceleration_rate, standard_deviation
+from torchode._study.outcome import Heading, Outcome, any_constrained
 from torchode._study.tables import INTERVAL_COLUMNS, Table
 
 ALPHA = 0.05
@@ -21,7 +21,8 @@ Outcomes = Mapping[Heading, Outcome]
 def summarize(outcomes: Outcomes, baseline: str) -> Table:
     """A row for each cell."""
     speed, errors = Measures._fields[:4], Measures._fields[4:]
-    columns = (*PROBLEM_COLUMNS, "method", *speed, "ar", *errors, *INTERVAL_COLUMNS)
+    feasibility = Feasibility._fields if any_constrained(outcomes) else ()
+    columns = (*PROBLEM_COLUMNS, "method", *speed, "ar", *feasibility, *errors, *INTERVAL_COLUMNS)
     columns += ("fmin", "target")
     measures = {heading: outcome.measures for heading, outcome in outcomes.items()}
     rows = []
@@ -36,6 +37,7 @@ def summarize(outcomes: Outcomes, baseline: str) -> Table:
             dict.fromkeys(columns)
             | dataclasses.asdict(heading)
             | own._asdict()
+            | (outcome.feasibility._asdict() if feasibility else {})
             | {"ar": acceleration_rate(base, own) if base else math.nan}
             | dict(zip(INTERVAL_COLUMNS, ends, strict=True))
             | {"fmin": _number(outcome.fmin), "target": _number(outcome.target)}
@@ -69,7 +71,9 @@ def compare(outcomes: Outcomes, baseline: str) -> Table:
             if base is None or base is outcome or (measure == "nfev" and outcome.target is None):
                 continue
             about = dataclasses.asdict(heading) | {"baseline": baseline, "measure": measure}
-            family.append(about | _test(sample_of(outcome), sample_of(base)))
+            violations = np.concatenate([outcome.violations, base.violations])
+            order = violations if measure == "error" else np.zeros_like(violations)
+            family.append(about | _test(sample_of(outcome), sample_of(base), order))
         for row, p_holm in zip(family, holm([row["p_rank_sum"] for row in family]), strict=True):
             direction = row.pop("direction")
             rows.append(
@@ -82,18 +86,32 @@ def compare(outcomes: Outcomes, baseline: str) -> Table:
 def _errors(outcome: Outcome) -> np.ndarray:
     """Trials stop at the target, so how far one fell below it is chance: these tie."""
     floor = -np.inf if outcome.target is None else outcome.target
-    return np.maximum(outcome.fun, floor) - (outcome.fmin or 0.0)
+    return np.maximum(outcome.error, floor - (outcome.fmin or 0.0))
+
+
+def _standing(outcome: Outcome) -> tuple[float, float, float]:
+    """Lower is better: more feasible trials, then less violation, then their mean error."""
+    fr, violation = outcome.feasibility
+    return -fr, violation, _errors(outcome)[outcome.violations == 0].mean() if fr else math.inf
+
+
+def _ranks(keys: Any) -> np.ndarray:
+    """The ranks of the rows of `(n, k)`, sorted by the first column first. Ties share a rank."""
+    return stats.rankdata(np.unique(keys, axis=0, return_inverse=True)[1].ravel())
 
 
 def _evaluations(outcome: Outcome) -> np.ndarray:
     return np.where(outcome.success, outcome.nfev, np.inf)
 
 
-def _test(own: np.ndarray, base: np.ndarray) -> dict[str, Any]:
-    """Welch's t-test of the finite values, and the rank-sum test of all."""
+def _test(own: np.ndarray, base: np.ndarray, violations: np.ndarray) -> dict[str, Any]:
+    """Welch's t-test of the finite values, and the rank-sum test of all.
+
+    `violations` has an entry for each value of both samples, and orders the infinite ones.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # constant or tiny samples; their NaN says it
-        ranks = stats.rankdata(np.concatenate([own, base]))
+        ranks = _ranks(np.column_stack([np.concatenate([own, base]), violations]))
         rank_sum = stats.mannwhitneyu(ranks[: len(own)], ranks[len(own) :])
         finite = [sample[np.isfinite(sample)] for sample in (own, base)]
         scale = np.abs(np.concatenate(finite)).max(initial=0) or 1.0  # squares may underflow
@@ -123,8 +141,8 @@ def rank(outcomes: Outcomes, methods: Sequence[str]) -> Table:
         for found in by_problem.values()
         if len(found) == len(methods)
     ]
-    scores = {
-        "error": [[_errors(outcome).mean() for outcome in row] for row in complete],
+    scores: dict[str, list[Any]] = {
+        "error": [_ranks([_standing(outcome) for outcome in row]) for row in complete],
         "sp": [
             [outcome.measures.sp if outcome.success.any() else math.inf for outcome in row]
             for row in complete

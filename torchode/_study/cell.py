@@ -10,6 +10,7 @@ import torch
 
 import torchode
 from torchode._backends.devices import resolve_device
+from torchode._inputs.constraints import read_rules
 from torchode._plot import quartile_curve
 from torchode._result import Status
 from torchode._study.function_entries import FunctionEntry
@@ -37,18 +38,24 @@ class Cell:
         result = torchode.minimize(
             problem, method=method, device=device, history=curve, progress=progress, **arguments
         )
-        fun = result.fun.cpu().double().numpy()
+        constrained = read_rules(problem.constraints, problem.equalities)
         return Outcome(
             settings=self.settings,
             environment=_environment(device, result.x.dtype),
             seconds=time.perf_counter() - started,
             x=result.x.cpu().double().numpy(),
-            fun=np.where(np.isnan(fun), np.inf, fun),
+            fun=_worst_for_nan(result.fun),
             nfev=result.nfev.cpu().numpy(),
             success=result.success.cpu().numpy(),
             status=np.array([Status(code).name for code in result.status.tolist()]),
             curve=quartile_curve(result) if curve else np.empty((4, 0)),
+            violation=_worst_for_nan(result.violation) if constrained else None,
         )
+
+
+def _worst_for_nan(values: torch.Tensor) -> np.ndarray:
+    array = values.cpu().double().numpy()
+    return np.where(np.isnan(array), np.inf, array)
 
 
 def _environment(device: torch.device, dtype: torch.dtype) -> dict[str, str]:

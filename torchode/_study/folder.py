@@ -18,7 +18,7 @@ from torchode._files import write_atomically
 from torchode._study.outcome import Heading, Outcome
 
 FORMAT = "torchode-study"
-VERSION = 1
+VERSION = 2
 MANIFEST = "study.json"
 REPORT = "report.html"
 # Made from the cells, and made again at will.
@@ -106,14 +106,16 @@ class Folder:
             return None
         with _reading(path), safetensors.safe_open(path, "numpy") as file:
             saved = _versioned((file.metadata() or {})["torchode"])
+            names = (*_ARRAYS, "violation") if _is_constrained(saved) else _ARRAYS
             outcome = Outcome(
                 settings=dict(saved["settings"]),
                 environment=dict(saved["environment"]),
                 seconds=float(saved["seconds"]),
                 status=np.array(saved["statuses"])[file.get_tensor("status")],
-                **{name: file.get_tensor(name) for name in _ARRAYS},
+                **{name: file.get_tensor(name) for name in names},
             )
-            columns = (outcome.fun, outcome.nfev, outcome.success, outcome.status)
+            columns = [outcome.fun, outcome.nfev, outcome.success, outcome.status]
+            columns.append(outcome.violations)
             if _heading(saved["cell"]) != heading or any(
                 column.shape != (outcome.settings["trials"],) for column in columns
             ):
@@ -123,6 +125,8 @@ class Folder:
     def write_outcome(self, heading: Heading, outcome: Outcome) -> None:
         statuses, codes = np.unique(outcome.status, return_inverse=True)
         arrays = {name: np.ascontiguousarray(getattr(outcome, name)) for name in _ARRAYS}
+        if outcome.violation is not None:
+            arrays["violation"] = np.ascontiguousarray(outcome.violation)
         document = {
             "format": FORMAT,
             "version": VERSION,
@@ -131,6 +135,7 @@ class Folder:
             "environment": outcome.environment,
             "seconds": outcome.seconds,
             "statuses": statuses.tolist(),
+            "constrained": outcome.violation is not None,
         }
         content = safetensors.numpy.save(
             {**arrays, "status": codes.astype(np.uint8)}, {"torchode": json.dumps(document)}
@@ -183,6 +188,11 @@ def _versioned(content: str | bytes) -> dict[str, Any]:
     if document["version"] > VERSION:
         raise _NewerFormatError(document["version"])
     return document
+
+
+def _is_constrained(cell: Mapping[str, Any]) -> bool:
+    """Version 1 differs from version 2 only in that no cell has constraints."""
+    return cell["version"] > 1 and bool(cell["constrained"])
 
 
 def _heading(saved: Mapping[str, Any]) -> Heading:

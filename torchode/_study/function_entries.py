@@ -15,6 +15,7 @@ from torchode._inputs.bounds import as_float64, read_bounds
 from torchode._inputs.plan import DEFAULT_EVALS_PER_DIM
 from torchode._problem import Problem
 from torchode._study import limits, values
+from torchode._study.probe import probe
 from torchode._study.user_code import UserCode, names_a_file, path_from
 
 DEFAULT_TARGET_ERROR = 1e-8
@@ -125,7 +126,7 @@ class FunctionEntry:
             return {**facts, "function code": problem.name}
         if isinstance(self.origin, UserCode):
             return {**facts, "function code": f"{self.origin.name} {self.origin.digest}"}
-        return {**facts, "function code": _probe(problem, self.options.get("vectorized", True))}
+        return facts | probe(problem, self.options.get("vectorized", True))
 
 
 def read_function_entries(
@@ -216,27 +217,7 @@ def _amended(problem: Problem, box: torch.Tensor, fmin: float | None) -> Problem
         noisy=problem.noisy,
         bounded=problem.bounded or not same_box,
         instance=problem.instance,
+        constraints=problem.constraints,
+        equalities=problem.equalities,
+        equality_tol=problem.equality_tol,
     )
-
-
-def _probe(problem: Problem, vectorized: bool) -> str:
-    """A function object has no file to compare, so its values at three points stand for it."""
-    counts = torch.arange(1, 3 * problem.dim + 1, dtype=torch.float64, device="cpu")
-    spread = counts.sqrt().add(0.3).frac()
-    points = torch.lerp(problem.bounds[:, 0], problem.bounds[:, 1], spread.view(1, 3, -1))
-
-    def values_at(x: torch.Tensor) -> list[str]:
-        batches = [x] if vectorized else list(x[0])
-        found = [
-            problem(batch.clone(), noise=torch.full_like(batch[..., 0], 0.5)) for batch in batches
-        ]
-        return [f"{value:.9g}" for value in as_float64(found, "values").flatten().tolist()]
-
-    for dtype in (torch.float64, torch.float32):
-        try:
-            first, second = values_at(points.to(dtype)), values_at(points.to(dtype))
-        except Exception:  # the cell reports it, if the search meets it too
-            continue
-        if first == second:
-            return f"{problem.name} with values {' '.join(first)}"
-    return problem.name

@@ -1,11 +1,12 @@
 """What a cell is called and what it found. Plain data: neither needs torch or the user's code."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from torchode._measures import Measures, measure
+from torchode._measures import Feasibility, Measures, measure, measure_feasibility
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Outcome:
     success: np.ndarray  # (trials,)
     status: np.ndarray  # (trials,): names of Status
     curve: np.ndarray  # (4, points): evaluations, and the three quartiles of the best value there
+    violation: np.ndarray | None = None  # (trials,), if the problem has constraints
 
     @property
     def fmin(self) -> float | None:
@@ -52,9 +54,26 @@ class Outcome:
 
     @property
     def error(self) -> np.ndarray:
-        """How far each trial ended above the minimum or, where that is unknown, above 0."""
-        return self.fun - (self.fmin or 0.0)
+        """How far each trial ended above the minimum or, where that is unknown, above 0.
+
+        It is infinite for a trial that found no feasible point, whose value may be lower than any.
+        """
+        return np.where(self.violations > 0, np.inf, self.fun - (self.fmin or 0.0))
+
+    @property
+    def violations(self) -> np.ndarray:
+        """Each trial's violation, which is 0 where there are no constraints."""
+        return np.zeros(len(self.fun)) if self.violation is None else self.violation
+
+    @property
+    def feasibility(self) -> Feasibility:
+        return measure_feasibility(self.violations)
 
     @property
     def measures(self) -> Measures:
         return measure(self.nfev, self.success, self.error)
+
+
+def any_constrained(outcomes: Mapping[Any, Outcome]) -> bool:
+    """Only then do tables have columns for feasibility."""
+    return any(outcome.violation is not None for outcome in outcomes.values())

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from torchode import _plot
 from torchode._messages import import_extra
 from torchode._study.folder import Manifest
-from torchode._study.outcome import Heading, Outcome
+from torchode._study.outcome import Heading, Outcome, any_constrained
 from torchode._study.tables import INTERVAL_COLUMNS, Table, show
 
 if TYPE_CHECKING:
@@ -48,6 +48,7 @@ def render_report(
         problem_count=len({cell.problem for cell in manifest.cells}),
         evaluations=sum(int(outcome.nfev.sum()) for outcome in outcomes.values()),
         cautions=cautions,
+        constrained=any_constrained(outcomes),
         overview=_overview(rows, comparisons.rows, ranks, labels, manifest.baseline),
         friedman={
             _RANKED_BY[row["measure"]]: show("p_friedman", row["p_friedman"]) for row in ranks
@@ -78,6 +79,8 @@ def _overview(
             "mean_sr": _mean(row["sr"] for row in own),
             "mean_ar": _mean(row["ar"] for row in own),
         }
+        if any("fr" in row for row in rows.values()):
+            line["mean_fr"] = _mean(row["fr"] for row in own)
         for row in ranks:
             if row["method"] == label:
                 line[f"rank by {_RANKED_BY[row['measure']]}"] = show("mean_rank", row["mean_rank"])
@@ -184,6 +187,8 @@ def _protocol(outcome: Outcome) -> str:
         success = f"success is a value of {target:.10g} or less"
     else:
         success = f"success is an error of {target - fmin:.3g} or less"
+    if outcome.violation is not None:
+        success += ", at a feasible point"
     minimum = "unknown, so the error is the value itself" if fmin is None else f"{fmin:.10g}"
     return (
         f"{settings['trials']:,} trials of at most {settings['max_evals']:,} evaluations, seed "

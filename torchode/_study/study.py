@@ -11,7 +11,7 @@ import numpy as np
 from torchode._files import write_atomically
 from torchode._messages import import_extra, unknown_name
 from torchode._study.folder import REPORT, TABLE_FILES, Folder
-from torchode._study.outcome import Heading, Outcome
+from torchode._study.outcome import Heading, Outcome, any_constrained
 from torchode._study.report import render_report
 from torchode._study.tables import Table
 
@@ -62,7 +62,10 @@ class Study:
 
     @functools.cached_property
     def trials(self) -> "DataFrame":
-        """A row for each trial: its cell, `trial`, `fun`, `error`, `nfev`, `success`, `status`."""
+        """A row for each trial: its cell, `trial`, `fun`, `error`, `nfev`, `success`, `status`.
+
+        If a problem has constraints, there is also `violation`.
+        """
         return self._frame("trials")
 
     @functools.cached_property
@@ -140,12 +143,15 @@ class Study:
         return self._made[name]
 
     def _trial_table(self) -> Table:
-        fields = ("fun", "error", "nfev", "success", "status")
+        fields = {name: name for name in ("fun", "error", "nfev", "success", "status")}
+        if any_constrained(self._outcomes):
+            fields["violation"] = "violations"
         columns = (*_HEADING_COLUMNS, "trial", *fields)
         rows = []
         for heading, outcome in self._outcomes.items():
             start = dataclasses.astuple(heading)
-            trials = zip(*(getattr(outcome, field).tolist() for field in fields), strict=True)
+            lists = [getattr(outcome, attribute).tolist() for attribute in fields.values()]
+            trials = zip(*lists, strict=True)
             for number, trial in enumerate(trials):
                 rows.append(dict(zip(columns, (*start, number, *trial), strict=True)))
         return Table(columns, rows)

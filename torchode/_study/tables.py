@@ -21,6 +21,8 @@ _COLUMNS = {
     "sr": ("SR", _RATE),
     "sp": ("SP", _COUNT),
     "ar": ("AR", _RATE),
+    "fr": ("FR", _RATE),
+    "violation_mean": ("mean violation", _ERROR),
     "error_mean": ("mean error", _ERROR),
     "error_std": ("deviation", _ERROR),
     "error_best": ("best", _ERROR),
@@ -37,6 +39,7 @@ _COLUMNS = {
     "p_friedman": ("p, Friedman", _P_VALUE),
     "mean_rank": ("mean rank", _RATE),
     "mean_sr": ("mean SR", _RATE),
+    "mean_fr": ("mean FR", _RATE),
     "mean_ar": ("mean AR", _RATE),
 }
 _WORD_COLUMNS = {
