@@ -10,8 +10,9 @@ import torch
 
 from torchode._engine.driver import Driver
 from torchode._engine.evaluator import Evaluator
+from torchode._engine.layer import as_layer
 from torchode._engine.scheduler import Scheduler, engine_mode
-from torchode._inputs.arguments import read_number
+from torchode._inputs.arguments import read_data, read_number
 from torchode._inputs.plan import make_plan
 from torchode._messages import read_flag
 from torchode._methods.base import Method
@@ -125,7 +126,8 @@ def minimize(
             dtype=dtype,
             compile=compile,
             history=history,
-            polish=read_flag(polish, "polish") or differentiable,
+            polish=polish,
+            differentiable=differentiable,
         )
         if equality_tol is not None and not plan.has_equalities:
             raise ValueError("equality_tol is given, but no equality; pass equalities=, or omit it")
@@ -138,4 +140,4 @@ def minimize(
             file = None if checkpoint is None else CheckpointFile(checkpoint, scheduler)
             scheduler = scheduler if file is None else file.scheduler
             result = Driver(scheduler, evaluator, seconds, callback, file, progress).run()
-    return result
+    return as_layer(result, plan, evaluator, read_data(data)) if differentiable else result

@@ -1,6 +1,5 @@
 """Ask and tell: the engine, driven by the caller."""
 
-import contextlib
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -11,7 +10,6 @@ from torchode._engine.batch import Batch, Offer
 from torchode._engine.evaluator import differentiate_constraints
 from torchode._engine.scheduler import Scheduler, engine_mode
 from torchode._inputs.constraints import Constraints, as_excess
-from torchode._inputs.objective import NoGradientError
 from torchode._inputs.plan import make_plan
 from torchode._inputs.returned import as_tensor, read_constraint_values
 from torchode._messages import read_flag
@@ -177,7 +175,7 @@ class Optimizer:
         gradient = as_tensor(gradients, x, _CALLER)
         if gradient.shape != x.shape:
             _check_shape("gradients", gradient.shape, torch.Size(), x, f", {x.shape[2]}")
-        with torch.enable_grad(), contextlib.suppress(NoGradientError):
+        with torch.enable_grad():
             leaf = x.clone().requires_grad_()
             found = differentiate_constraints(self._constraints, leaf, data, self._scheduler.plan)
             if not told and (found.excess is None or found.jacobian is not None):

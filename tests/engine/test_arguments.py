@@ -72,7 +72,7 @@ def test_a_wrong_value_is_named_before_any_evaluation(arguments, message):
         ({"trials": True}, "whole number"),
         ({"data": {"name": "x"}}, r"data\['name'\]"),
         ({"callback": 1}, "must be callable"),
-        ({"constraints": [sphere]}, "must be callable"),
+        ({"constraints": [sphere, 1]}, "must be callable"),
         ({"checkpoint": True}, "path"),
         ({"executor": 4}, "Executor"),
         ({"executor": ThreadPoolExecutor}, "Executor"),

@@ -42,12 +42,14 @@ class Evaluator:
         x, data, noise = batch.rounded(offer.points), batch.trials.data, None
         if self.noisy:
             noise = offer.step.random.uniform("noise", x.shape[1])[..., 0].clone()
-        if not self._plan.method._wants_gradients(offer.state):
-            return self.evaluate(x, data, noise)
-        if offer.state is None:  # The first population shows whether there are any.
-            evaluation = self.differentiate(x, data, noise)
+        wanted = self._plan.method._wants_gradients(offer.state)
+        if offer.state is None and (wanted or self._plan.differentiable):
+            # The first population shows whether there are any, so that costs no evaluation.
+            evaluation = self.differentiate(x, data, noise, required=self._plan.differentiable)
             _warn_of_useless_gradients(evaluation)
-            return evaluation
+            return evaluation if wanted else evaluation._replace(gradient=None, jacobian=None)
+        if not wanted:
+            return self.evaluate(x, data, noise)
         if self._with_gradient is not None and (found := self._with_gradient(x, data, noise)):
             return Evaluation(found[0], gradient=found[1])
         return or_flat(self.differentiate(x, data, noise), x)
@@ -62,16 +64,23 @@ class Evaluator:
         found = as_excess(*self.constraints(x, data), self._plan.equality_tol)
         return Evaluation(values, *map_tensors(Tensor.detach, found))
 
-    def differentiate(self, x: Tensor, data: Any, noise: Tensor | None) -> Evaluation:
+    def differentiate(
+        self, x: Tensor, data: Any, noise: Tensor | None, required: bool = False
+    ) -> Evaluation:
         """The same with derivatives, if autograd has those of all the functions."""
-        try:
-            with torch.enable_grad():
-                leaf = x.detach().clone().requires_grad_()
+        with torch.enable_grad():
+            leaf = x.detach().clone().requires_grad_()
+            try:
                 values = self.objective(leaf, data, noise)
-                found = differentiate_constraints(self.constraints, leaf, data, self._plan)
                 gradient = derivatives(values, leaf)
-        except NoGradientError:
-            return self.evaluate(x, data, noise)
+            except NoGradientError:
+                values, gradient = self.objective(x, data, noise), None
+            if required and gradient is None:
+                raise ValueError(
+                    "differentiable=True needs gradients, but the objective's values carry none; "
+                    "write it in differentiable torch operations"
+                )
+            found = differentiate_constraints(self.constraints, leaf, data, self._plan)
         if gradient is None or (self._plan.rules and found.jacobian is None):
             return found._replace(values=values.detach(), jacobian=None)
         return found._replace(values=values.detach(), gradient=gradient)
@@ -117,6 +126,6 @@ def _warn_of_useless_gradients(evaluation: Evaluation) -> None:
     if useless.any():
         warnings.warn(
             "the objective has values but only NaN for its gradients, as after nansum or where; "
-            "replace gaps before any arithmetic, or use method=Memetic(differences=True)",
+            "replace gaps before any arithmetic. A search can also use Memetic(differences=True)",
             stacklevel=1,
         )

@@ -84,7 +84,7 @@ class _Polish:
         plan, best, trials = self._plan, self._best, gather_trials(self._plan, rows)
         region = walkers.region_of(trials.fixed.box, trials.fixed.integer)
         allowance = max(_AMPLE_EVALS, plan.max_evals - plan.budget)
-        last_nfev = (best.nfev + allowance).clamp(max=plan.max_evals)
+        last_nfev = (best.nfev + allowance).clamp(max=plan.max_evals - plan.kept_for_layer)
         everyone = Working(
             trials.rows - rows.start, region, last_nfev, trials.fixed.key, trials.data
         )

@@ -49,11 +49,22 @@ def read_data(data: Any) -> Any:
     data = _as_tensors(data, "data")
     lengths = {path: len(tensor) for path, tensor in named_tensors(data, "data").items()}
     if len(set(lengths.values())) != 1 or 0 in lengths.values():
+        listed = ", ".join(f"{path} has {length}" for path, length in list(lengths.items())[:4])
+        advice = "let the objective close over what all trials share"
+        if is_list_of_rows(data):
+            advice = (
+                "if each item is one trial's row, pad them to one length and stack them, or use fit"
+            )
         raise ValueError(
-            f"all of data needs the same first axis, one row for each trial, but it has {lengths}; "
-            "let the objective close over what all trials share"
+            "all of data needs the same first axis, one row for each trial, but "
+            f"{listed or 'it is empty'}{', ...' * (len(lengths) > 4)}; {advice}"
         )
     return data
+
+
+def is_list_of_rows(data: Any) -> bool:
+    """Whether the user may have meant each item of `data` for one trial."""
+    return type(data) is tuple and len(data) > 1 and all(isinstance(one, Tensor) for one in data)
 
 
 def _as_tensors(data: Any, path: str) -> Any:
@@ -62,6 +73,8 @@ def _as_tensors(data: Any, path: str) -> Any:
     if isinstance(data, tuple | list):
         items = [_as_tensors(item, f"{path}[{place}]") for place, item in enumerate(data)]
         return type(data)(*items) if hasattr(data, "_fields") else tuple(items)
+    if hasattr(data, "to_numpy"):
+        data = _from_pandas(data, path)
     if isinstance(data, np.ndarray) and data.dtype.kind in "biufc":
         if np.ma.is_masked(data):
             raise TypeError(
@@ -76,7 +89,20 @@ def _as_tensors(data: Any, path: str) -> Any:
         )
     if data.ndim == 0:
         raise ValueError(f"{path} is a scalar; its first axis must be the trial")
-    return data.clone() if data.is_inference() else data.detach()  # A polish must differentiate.
+    return data.clone() if data.is_inference() else data  # A polish must differentiate.
+
+
+def _from_pandas(table: Any, path: str) -> Any:
+    """A DataFrame or a Series. In a nullable type, what is missing becomes NaN."""
+    array = np.asarray(table)
+    try:
+        return (
+            array
+            if array.dtype.kind in "biufc"
+            else table.astype("Float64").to_numpy(float, na_value=np.nan)
+        )
+    except (TypeError, ValueError):
+        raise TypeError(f"{path} holds more than numbers; select the numeric columns") from None
 
 
 def read_target(target: Any) -> Tensor | None:

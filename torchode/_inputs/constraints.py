@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchode._inputs.bounds import as_float64
-from torchode._inputs.objective import ObjectiveError, UserFunction
+from torchode._inputs.objective import NoGradientError, ObjectiveError, UserFunction
+from torchode._tree import map_tensors
 
 _FORMS = "a function, a LinearConstraint, a NonlinearConstraint, or a list of those"
 
@@ -118,7 +119,11 @@ class _Part:
         self._sides: list[tuple[Tensor, Tensor]] = []
 
     def __call__(self, x: Tensor, data: Any) -> tuple[Tensor | None, Tensor | None]:
-        values = self.function(x, data if self.rule.vectorized is None else None)
+        data = data if self.rule.vectorized is None else None
+        try:
+            values = self.function(x, data)
+        except NoGradientError:
+            values = self.function(x.detach(), map_tensors(Tensor.detach, data))
         if not self._sides:
             self._lay_out(values)
         if self.rule.vectorized is None:

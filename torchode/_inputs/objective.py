@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchode._backends.devices import is_out_of_memory
+from torchode._inputs.arguments import is_list_of_rows
 from torchode._inputs.returned import as_tensor, read_constraint_values, read_constraints_of_point
 from torchode._inputs.row_misuse import RowsPicked, depends_on_place, rows_held_by
 from torchode._messages import read_flag
@@ -59,7 +60,7 @@ class UserFunction:
             returned = self._call(x, data, noise)
         except (RuntimeError, TypeError, ValueError, IndexError) as error:
             if not is_out_of_memory(error):
-                self._explain(error, x)
+                self._explain(error, x, data)
             raise
         if not self._is_constraints:
             values = as_tensor(returned, x, self._who)
@@ -125,7 +126,7 @@ class UserFunction:
                 )
         return torch.stack([value.reshape(()) if value.ndim else value for value in values])
 
-    def _explain(self, error: Exception, x: Tensor) -> None:
+    def _explain(self, error: Exception, x: Tensor, data: Any) -> None:
         """Raise a clearer error where the cause is one of the usual ones."""
         text = str(error)
         if x.requires_grad and re.search(r"requires grad|doesn't require grad", text):
@@ -140,6 +141,11 @@ class UserFunction:
         ):
             advice = _USE_DATA
         else:
+            if is_list_of_rows(data) and "tuple" in text:
+                error.add_note(
+                    f"data is a tuple of {len(data)} tensors, each with a row for every trial; if "
+                    "each item is one trial's row, stack them with numpy.stack or torch.stack"
+                )
             if re.search(r"argument.*'(axis|out)'|axis=|numpy", text):
                 error.add_note("x is a tensor; wrap NumPy code in torchode.from_numpy")
             if self.vectorized and re.search(

@@ -18,11 +18,12 @@ from torchode._methods import get_method
 from torchode._methods.base import Method
 from torchode._methods.settings import refuse_tensor_settings, sweep_lengths
 from torchode._problem import Problem
-from torchode._tree import named_tensors
+from torchode._tree import map_tensors, named_tensors
 
 DEFAULT_TOL = 1e-6
 DEFAULT_EVALS_PER_DIM = 10_000
 _EQUALITY_TOLS = {torch.float64: 1e-6, torch.float32: 1e-4}
+_LAYER_EVALS = 2
 _MOST_TRIALS = 2**32  # A trial's number is one word of its random key.
 _MOST_EVALS = 2**62
 _MOST_INDIVIDUALS = 2**30
@@ -42,6 +43,7 @@ class Plan:
     max_evals: int
     budget: int  # What the search may use of max_evals; the rest is kept for the polish.
     polish: bool
+    differentiable: bool
     target: Tensor | None  # (trials,), float64
     tol: float
     seed: int
@@ -59,6 +61,11 @@ class Plan:
     @property
     def dim(self) -> int:
         return self.bounds.shape[1]
+
+    @property
+    def kept_for_layer(self) -> int:
+        """Evaluations that the polish must leave, for the last step of a differentiable result."""
+        return _LAYER_EVALS * self.differentiable
 
     @property
     def has_equalities(self) -> bool:
@@ -92,6 +99,7 @@ def make_plan(
     compile: Any,
     history: bool,
     polish: bool = False,
+    differentiable: bool = False,
 ) -> Plan:
     """Check the arguments that `minimize` and `Optimizer` share, and fill in the defaults."""
     given = [item for item in (bounds, x0) if isinstance(item, Tensor)]
@@ -102,7 +110,10 @@ def make_plan(
     method = get_method(method)
     refuse_tensor_settings(method)
     polish, history = read_flag(polish, "polish"), read_flag(history, "history")
-    data = arguments.read_data(data)
+    data = map_tensors(Tensor.detach, arguments.read_data(data))
+    if differentiable:
+        _check_layer(data, problem)
+        polish = True
     target = arguments.read_target(target)
     x0 = arguments.read_x0(x0, dim)
     integer = arguments.read_integrality(integrality, dim)
@@ -140,6 +151,11 @@ def make_plan(
     size_was_given = pop_size is not None
     pop_size = _population_size(pop_size, method, dim, max_evals, 0 if x0 is None else x0.shape[1])
     kept_for_polish = min(max_evals // 10, 500 + 50 * dim) if polish else 0
+    if differentiable and max_evals < pop_size + 2 * _LAYER_EVALS:
+        raise ValueError(
+            f"differentiable=True needs max_evals of at least {pop_size + 2 * _LAYER_EVALS}"
+        )
+    kept_for_polish = max(kept_for_polish, _LAYER_EVALS * differentiable)
     if tol is None:
         # Only the budget is sure not to cut short a trial that would reach its target.
         tol = DEFAULT_TOL if target is None else 0
@@ -157,6 +173,7 @@ def make_plan(
         max_evals=max_evals,
         budget=max(pop_size, max_evals - kept_for_polish),
         polish=polish,
+        differentiable=differentiable,
         target=None if target is None else target.expand(trials),
         tol=arguments.read_number(tol, "tol"),
         seed=secrets.randbits(53) if seed is None else arguments.read_count(seed, "seed", 0),
@@ -171,6 +188,16 @@ def make_plan(
         compile=compile,
         history=history,
     )
+
+
+def _check_layer(data: Any, problem: Problem | None) -> None:
+    if data is None:
+        raise ValueError(
+            "differentiable=True gives gradients to the tensors in data=, but there is none; pass "
+            "what the minimum depends on as data, with one row for each trial"
+        )
+    if problem is not None and problem.noisy:
+        raise ValueError("differentiable=True needs an objective without noise")
 
 
 def _count_trials(trials: Any, lengths: dict[str, int]) -> int:

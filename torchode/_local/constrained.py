@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchode._local.curvature import Dense, dot
 from torchode._local.descent import GROWTH, Descent, Region, Sample, longest, moved
-from torchode._local.quadratic import solve_quadratic
+from torchode._local.quadratic import Program, solve_program
 
 MOST_COORDINATES = 200  # A step costs D cubed, many times over.
 _MARGIN = 8  # Rounding errors by which a step aims inside a boundary.
@@ -23,33 +23,27 @@ def propose(descent: Descent, region: Region) -> tuple[Tensor, Tensor, Tensor]:
     """The next step (trials, walkers, D), the decrease that it promises, and the multipliers."""
     here, radius, (excess, jacobian) = descent.here, descent.radius, _constraints(descent.here)
     assert isinstance(descent.curvature, Dense)
-    dim, limits = here.x.shape[2], torch.finfo(here.x.dtype)
-    count, lengths = excess.shape[2], _lengths(jacobian)
+    dim, limits, lengths = here.x.shape[2], torch.finfo(here.x.dtype), _lengths(jacobian)
     # The program is in units of the radius, so that its errors shrink with the steps.
-    force = (longest(here.gradient) + radius * longest(descent.curvature.diagonal)).clamp(
-        min=limits.tiny
-    )
+    force = longest(here.gradient) + radius * longest(descent.curvature.diagonal)
+    force = force.clamp(min=limits.tiny)
     room = (-_aimed(here, region) / lengths / radius).nan_to_num(0).clamp(-2 * dim, 2 * dim)
-    ends = torch.cat([region.upper - here.x, here.x - region.lower], 2) / radius
-    ends = (ends / region.scale.repeat(1, 1, 2)).nan_to_num(1).clamp(max=1)
-    ends = ends.where(region.smooth.repeat(1, 1, 2), 1)
-    eye = torch.eye(dim, dtype=radius.dtype, device=radius.device).expand_as(
-        descent.curvature.matrix
+    up, down = (
+        (way / region.scale / radius).nan_to_num(1).clamp(max=1).where(region.smooth, 1)
+        for way in (region.upper - here.x, here.x - region.lower)
     )
-    matrix = descent.curvature.matrix * (radius / force).unsqueeze(3) + limits.eps**0.5 * eye
+    matrix = descent.curvature.within(region.smooth) * (radius / force).unsqueeze(3)
+    matrix.diagonal(dim1=2, dim2=3).add_(limits.eps**0.5)
     parts = (
-        matrix * (region.smooth.unsqueeze(2) & region.smooth.unsqueeze(3) | (eye > 0)),
+        matrix,
         here.gradient / force,
-        torch.cat([jacobian / lengths.unsqueeze(3), eye, -eye], 2),
-        torch.cat([room, ends], 2),
+        jacobian / lengths.unsqueeze(3),
+        torch.cat([room, up, down], 2),
     )
-    give = torch.cat([room.new_full((count,), limits.eps**0.6), room.new_zeros(2 * dim)])
-    z, multipliers = solve_quadratic(*[part.flatten(0, 1) for part in parts], give)
-    step = z.view_as(here.x).clamp(-ends[..., dim:], ends[..., :dim]) * radius * region.smooth
-    multipliers = multipliers[:, :count].reshape(excess.shape) * force / lengths
-    multipliers = (
-        multipliers * (room < 2 * dim) * (room > -2 * dim).logical_or(lengths > limits.tiny)
-    )
+    z, multipliers = solve_program(Program._make(part.flatten(0, 1) for part in parts))
+    step = z.view_as(here.x).clamp(-down, up) * radius * region.smooth
+    within_reach = (room < 2 * dim) & (lengths > limits.tiny)
+    multipliers = (multipliers.reshape(excess.shape) * force / lengths).where(within_reach, 0)
     promise = _promised(here, step, _prices(here, multipliers), region)
     return step, promise, multipliers.nan_to_num(0, 0, 0)
 

@@ -30,9 +30,13 @@ class Dense(NamedTuple):
 
     def newton_step(self, gradient: Tensor, free: Tensor) -> Tensor:
         """The way to the model's minimum, if only the `free` coordinates move."""
-        eye = torch.eye(gradient.shape[-1], dtype=torch.bool, device=gradient.device)
-        matrix = self.matrix * ((free.unsqueeze(2) & free.unsqueeze(3)) | eye)
-        return -solve(matrix.flatten(0, 1), gradient.flatten(0, 1).unsqueeze(2)).view_as(gradient)
+        matrix = self.within(free).flatten(0, 1)
+        return -solve(matrix, gradient.flatten(0, 1).unsqueeze(2)).view_as(gradient)
+
+    def within(self, free: Tensor) -> Tensor:
+        """The matrix, with no coupling to the coordinates that are not `free`."""
+        eye = torch.eye(free.shape[2], dtype=torch.bool, device=free.device)
+        return self.matrix * ((free.unsqueeze(2) & free.unsqueeze(3)) | eye)
 
     def reset(self, chosen: Tensor, stiffness: Tensor) -> "Dense":
         """A multiple of the identity, for the `chosen` walkers. Both are (trials, walkers, 1)."""

@@ -1,57 +1,90 @@
 """Small quadratic programs, many at once, by Mehrotra's (1992) interior-point method.
 
-It takes the same number of iterations for all, and solves no system larger than D by D.
+It solves no system larger than D by D, and limits that conflict do it no harm.
 """
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchode._backends.branching import count_if_free
 from torchode._operators.products import matrix_product, solve
 
 _ITERATIONS = 16
 _TO_BOUNDARY = 0.995
 
 
-def solve_quadratic(
-    matrix: Tensor, gradient: Tensor, rows: Tensor, limits: Tensor, give: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The z (n, D) of least `gradient @ z + z @ matrix @ z / 2` with `rows @ z <= limits`.
+class Program(NamedTuple):
+    """Find the z (n, D) of least `gradient @ z + z @ matrix @ z / 2`. All numbers are about 1."""
 
-    `rows` is (n, m, D), and all numbers should be about 1. Each limit yields by `give` (m,) times
-    its multiplier, so limits that conflict are met as nearly as they can be. The multipliers
-    (n, m) are returned too.
-    """
-    columns = rows.mT.contiguous()
-    z, slack = torch.zeros_like(gradient), limits.clamp(min=1)
-    multipliers = torch.ones_like(limits)
+    matrix: Tensor  # (n, D, D)
+    gradient: Tensor  # (n, D)
+    rows: Tensor  # (n, m, D)
+    limits: Tensor  # (n, m + 2 D): on `rows @ z`, then on z, then on -z
+
+    def limited(self, z: Tensor) -> Tensor:
+        return torch.cat([(self.rows * z.unsqueeze(1)).sum(2), z, -z], 1)
+
+    def force(self, multipliers: Tensor) -> Tensor:
+        """The transpose of `limited`."""
+        of_rows, up, down = self.split(multipliers)
+        return matrix_product(of_rows.unsqueeze(1), self.rows).squeeze(1) + up - down
+
+    def split(self, each: Tensor) -> tuple[Tensor, ...]:
+        _, count, dim = self.rows.shape
+        return each.split_with_sizes((count, dim, dim), 1)
+
+
+class _Iterate(NamedTuple):
+    z: Tensor
+    slack: Tensor
+    multipliers: Tensor
+
+
+def solve_program(program: Program) -> tuple[Tensor, Tensor]:
+    """The solution, and the multipliers (n, m) of the rows."""
+    eps, count = torch.finfo(program.limits.dtype).eps, program.rows.shape[1]
+    # A row yields a little to its multiplier, so rows that conflict are met as nearly as can be.
+    give = torch.zeros_like(program.limits[0])
+    give[:count] = eps**0.6
+    now = _Iterate(
+        torch.zeros_like(program.gradient),
+        program.limits.clamp(min=1),
+        torch.ones_like(program.limits),
+    )
     for _ in range(_ITERATIONS):
-        weights = 1 / (slack / multipliers + give)
-        system = matrix + matrix_product(columns, rows * weights.unsqueeze(2))
-        pull = gradient + _times(z, matrix) + _times(multipliers, rows)
-        overshoot = _times(z, columns) - limits - give * multipliers
-
-        def direction(aim: Tensor | float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-            """Newton's step towards `slack * multipliers = aim`, and the share of it that fits."""
-            wanted = aim / multipliers  # noqa: B023
-            side = -(pull + _times(weights * (overshoot + wanted), rows))  # noqa: B023
-            dz = solve(system, side.unsqueeze(2)).squeeze(2)  # noqa: B023
-            growth = weights * (_times(dz, columns) + overshoot + wanted)  # noqa: B023
-            widening = wanted - slack - slack * growth / multipliers  # noqa: B023
-            steepest = torch.minimum(widening / slack, growth / multipliers)  # noqa: B023
-            share = _TO_BOUNDARY / (-steepest.amin(1, keepdim=True)).clamp(min=_TO_BOUNDARY)
-            return dz, widening, growth, share
-
-        _, widening, growth, share = direction(0.0)
-        gap = (slack * multipliers).mean(1, keepdim=True)
-        left = ((slack + share * widening) * (multipliers + share * growth)).mean(1, keepdim=True)
-        aim = left * (left / gap).square() - share * widening * growth
-        dz, widening, growth, share = direction(aim)
-        sound = (dz.sum(1, keepdim=True) * share).isfinite() & (gap > torch.finfo(z.dtype).eps / 8)
-        z = torch.where(sound, z + share * dz, z)
-        slack = torch.where(sound, slack + share * widening, slack)
-        multipliers = torch.where(sound, multipliers + share * growth, multipliers)
-    return z, multipliers
+        gap = (now.slack * now.multipliers).mean(1, keepdim=True)
+        unsolved = gap > eps**0.9
+        if count_if_free(unsolved) == 0:
+            break
+        after = _next(program, now, gap, give)
+        sound = unsolved & after.z.sum(1, keepdim=True).isfinite()
+        now = _Iterate._make(new.where(sound, old) for new, old in zip(after, now, strict=True))
+    return now.z, now.multipliers[:, :count]
 
 
-def _times(vector: Tensor, matrix: Tensor) -> Tensor:
-    return matrix_product(vector.unsqueeze(1), matrix).squeeze(1)
+def _next(program: Program, now: _Iterate, gap: Tensor, give: Tensor) -> _Iterate:
+    z, slack, multipliers = now
+    ratio = slack / multipliers
+    weights = (ratio + give).reciprocal()
+    of_rows, up, down = program.split(weights)
+    system = program.matrix + matrix_product(program.rows.mT, program.rows * of_rows.unsqueeze(2))
+    system.diagonal(dim1=1, dim2=2).add_(up + down)
+    pull = program.gradient + matrix_product(z.unsqueeze(1), program.matrix).squeeze(1)
+    overshoot = program.limited(z) - program.limits - give * multipliers
+
+    def direction(aim: Tensor | float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Newton's step towards `slack = aim`, and the share of it that keeps both positive."""
+        pressure = weights * (overshoot + aim)
+        back = solve(system, (pull + program.force(multipliers + pressure)).unsqueeze(2)).squeeze(2)
+        growth = pressure - weights * program.limited(back)
+        widening = aim - slack - ratio * growth
+        steepest = torch.minimum(widening / slack, growth / multipliers).amin(1, keepdim=True)
+        return back, widening, growth, -_TO_BOUNDARY / steepest.clamp(max=-_TO_BOUNDARY)
+
+    _, widening, growth, share = direction(0.0)
+    left = ((slack + share * widening) * (multipliers + share * growth)).mean(1, keepdim=True)
+    product = left * (left / gap).square() - share * widening * growth
+    back, widening, growth, share = direction(product / multipliers)
+    return _Iterate(z - share * back, slack + share * widening, multipliers + share * growth)

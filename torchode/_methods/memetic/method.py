@@ -22,6 +22,8 @@ from torchode._step import Clock, Step
 from torchode._tree import map_tensors
 
 _FIRST_WALKERS, _MOST_WALKERS = 2, 16
+_STEPS_TO_DOUBLE = 3  # Times D: until the walkers first double. Each later wait is twice as long.
+_FIRST_STEP = 0.05  # Of the box.
 _EPOCH_VOTES = 8.0  # For the best minimum of a population that has stopped improving.
 
 
@@ -108,7 +110,7 @@ class Memetic(Method):
             )
         dense = dim <= self._MOST_DENSE
         team = walkers.start(
-            x, P["first"], dense=dense, constraints=rows, integers=step.integer is not None
+            x, _FIRST_STEP, dense=dense, constraints=rows, integers=step.integer is not None
         )
         points = x.new_zeros(trials, count * (dim + 1 if by_differences else 1), dim)
         unknown = x.new_full((trials, P["size"]), torch.inf)
@@ -142,7 +144,7 @@ class Memetic(Method):
         least, index = cost.masked_fill(~chosen, torch.inf).unflatten(1, (count, -1)).min(2)
         x = take(points, index + torch.arange(count, device=cost.device) * (cost.shape[1] // count))
         better = least.unsqueeze(2) < state.walkers.cost
-        team = walkers.restart(state.walkers, better, x, P["first"])
+        team = walkers.restart(state.walkers, better, x, _FIRST_STEP)
         return state._replace(walkers=team, independent=state.independent > better)
 
     def _moved_on(self, state: MemeticState, region: walkers.Region, step: Step) -> MemeticState:
@@ -161,18 +163,19 @@ class Memetic(Method):
         x, independent = next_starts(state.minima, finished.shape[1], step)
         leaving = finished | over.unsqueeze(2)
         return state._replace(
-            walkers=walkers.restart(team, leaving, x, P["first"]),
+            walkers=walkers.restart(team, leaving, x, _FIRST_STEP),
             independent=torch.where(leaving, independent, state.independent),
         )
 
     def _between_steps(self, state: MemeticState, step: Step, clock: Clock) -> MemeticState:
         if state.constrained and clock.nit > 0:
-            state = self._moved_on(state, walkers.region_of(step.box, step.integer), step)
+            with torch.inference_mode():
+                state = self._moved_on(state, walkers.region_of(step.box, step.integer), step)
         dim, count = state.x.shape[2], state.independent.shape[1]
         if not clock.size_was_given:
             # An easy problem is solved by its first descents, and pays for no others.
             count = min(
-                _FIRST_WALKERS << (1 + clock.nit // (P["grow"] * dim)).bit_length() - 1,
+                _FIRST_WALKERS << (1 + clock.nit // (_STEPS_TO_DOUBLE * dim)).bit_length() - 1,
                 _MOST_WALKERS,
             )
         affordable = (clock.budget - clock.nfev) // (dim + 1 if state.by_differences else 1)
@@ -193,10 +196,9 @@ def with_walkers(state: MemeticState, count: int, step: Step) -> MemeticState:
     )
     if count > present:
         new = (places >= present).view(1, -1, 1).expand_as(independent)
-        x, unrelated = next_starts(state.minima, count, step)
-        # The step's own restarts have taken the first of these draws.
+        x, unrelated = next_starts(state.minima, count, step, "newcomer")
         team, independent = (
-            walkers.restart(team, new, x, P["first"]),
+            walkers.restart(team, new, x, _FIRST_STEP),
             unrelated.where(new, independent),
         )
     points = state.x.new_zeros(len(state.x), state.x.shape[1] // present * count, state.x.shape[2])
