@@ -3,18 +3,16 @@
     python scripts/benchmark.py bbob auto jso minionpy:jSO --dim 10 --instances 1 2 3
 
 Needs the `bench` extra. To see where opposition pays, a name such as `code+jso` puts centroid jumps
-around a method, and `auto-unpaired` is `auto` without its opposite points.
+around a method.
 """
 
 import argparse
-from unittest import mock
 
 import ioh
 import numpy as np
 import torch
 
 import torchode
-from torchode._methods.auto import strategy
 
 TARGETS = np.logspace(2, -8, 51)
 BOX = (-5.0, 5.0)
@@ -22,10 +20,6 @@ BOX = (-5.0, 5.0)
 
 def run_torchode(name: str, problems: list, options: argparse.Namespace) -> list[int]:
     """Run every problem as one trial of a batch. Returns the evaluations that each used."""
-
-    if name == "auto-unpaired":
-        with mock.patch.object(strategy, "_POINTS_PER_DRAW", 1):
-            return run_torchode("auto", problems, options)
 
     def objective(x: torch.Tensor, numbers: torch.Tensor) -> torch.Tensor:
         pairs = zip(numbers.tolist(), x.tolist(), strict=True)

@@ -43,9 +43,9 @@ def make_step(fixed: Fixed, nfev: Tensor, random: Stream) -> Step:
     return Step(random, fixed.box, nfev, fixed.budget, fixed.tol, fixed.integer)
 
 
-def _own_step(fixed: Fixed, best: BestSoFar, state: State) -> Step:
+def _own_step(fixed: Fixed, best: BestSoFar, state: State, ahead: int = 1) -> Step:
     """Compiled, the random numbers are drawn where they are used."""
-    random = Stream(fixed.key, best.nit + 1, state.x.shape[1], state.x.dtype)
+    random = Stream(fixed.key, best.nit + ahead, state.x.shape[1], state.x.dtype)
     return make_step(fixed, best.nfev, random)
 
 
@@ -58,15 +58,16 @@ def first_population(step: Step, size: int, x0: Tensor | None) -> Tensor:
 
 
 def start(
-    fixed: Fixed, x: Tensor, evaluation: Evaluation, step: Step
+    fixed: Fixed, best: BestSoFar | None, x: Tensor, evaluation: Evaluation, step: Step
 ) -> tuple[BestSoFar, State, Tensor]:
-    """Take in the first population's evaluation. Its cost is returned too."""
+    """Take in a first population's evaluation. Its cost is returned too."""
     step.evaluation, violation = evaluation, total_violation(evaluation.excess)
-    worst, zero = torch.full_like(fixed.target, torch.inf), torch.zeros_like(fixed.budget)
-    outcome = None if violation is None else torch.stack([worst, worst, zero - 1], dim=-1)
-    blank = BestSoFar(x[:, 0], worst, outcome, nfev=zero, nit=zero - 1, status=zero)
+    if best is None:
+        worst, zero = torch.full_like(fixed.target, torch.inf), torch.zeros_like(fixed.budget)
+        outcome = None if violation is None else torch.stack([worst, worst, zero - 1], dim=-1)
+        best = BestSoFar(x[:, 0], worst, outcome, nfev=zero, nit=zero - 1, status=zero)
     cost = cost_of(evaluation.values, violation)
-    best = _note(blank, fixed.target, x, cost, evaluation, violation)
+    best = _note(best, fixed.target, x, cost, evaluation, violation)
     return best, fixed.method.start(x, cost, step), cost
 
 
@@ -93,6 +94,11 @@ def tell(
     cost = cost_of(evaluation.values, violation)
     state = fixed.method.tell(state, points, cost, step)
     return _note(best, fixed.target, points, cost, evaluation, violation), state
+
+
+def review(fixed: Fixed, best: BestSoFar, state: State, step: Step | None = None) -> State:
+    """The method's occasional work after a `tell`."""
+    return fixed.method._review(state, step or _own_step(fixed, best, state, ahead=0))
 
 
 def _note(

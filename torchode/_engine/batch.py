@@ -37,7 +37,7 @@ class BatchState(NamedTuple):
     """What the trials have found: all that a checkpoint needs of them."""
 
     best: BestSoFar
-    method: State
+    method: State  # None for a method that must start afresh, from the best point.
     watch: stopping.Watch
 
 
@@ -50,10 +50,11 @@ class Offer(NamedTuple):
 
 
 class Compiled(NamedTuple):
-    """The compiled forms of `ask_tell.ask` and `ask_tell.tell`."""
+    """The compiled forms of the functions of `ask_tell`."""
 
     ask: Callable[..., tuple[Tensor, State]]
     tell: Callable[..., tuple[BestSoFar, State]]
+    review: Callable[..., State]
 
 
 def gather_trials(plan: Plan, rows: range) -> Trials:
@@ -127,9 +128,9 @@ class Batch(NamedTuple):
 
     def ask(self, compiled: Compiled | None = None) -> Offer:
         step = self.step()
-        if self.state is None:
-            x = ask_tell.first_population(step, self.pop_size, self.trials.x0)
-            return Offer(x, None, step)
+        if self.state is None or self.state.method is None:
+            x0 = self.trials.x0 if self.state is None else self.state.best.x.unsqueeze(1)
+            return Offer(ask_tell.first_population(step, self.pop_size, x0), None, step)
         fixed, (best, state, _) = self.trials.fixed, self.state
         if compiled:
             points, asked = compiled.ask(fixed, best, state)
@@ -146,31 +147,43 @@ class Batch(NamedTuple):
     def tell(
         self, offer: Offer, evaluation: Evaluation, compiled: Compiled | None = None
     ) -> "Batch":
-        fixed, (points, state, step) = self.trials.fixed, offer
-        if self.state is None:
+        points, state, step = offer
+        if state is None:
             batch = self if evaluation.equalities is None else self.with_equalities()
-            best, state, cost = ask_tell.start(batch.trials.fixed, points, evaluation, step)
+            earlier = self.state and self.state.best
+            best, state, cost = ask_tell.start(
+                batch.trials.fixed, earlier, points, evaluation, step
+            )
             check_state(state, self.trial_count)
-            return batch._advanced_to(best, state, stopping.start_watch(cost), step)
-        best, _, watch = self.state
+            after = BatchState(best, state, stopping.start_watch(cost))
+            return batch._advanced_to(after, evaluation, step, None)
+        arguments = self.trials.fixed, self.state.best, state, points, evaluation
         if compiled:
-            best, state = compiled.tell(fixed, best, state, points, evaluation)
+            best, state = compiled.tell(*arguments)
         else:
             with _InferenceMode(True):
-                best, state = ask_tell.tell(fixed, best, state, points, evaluation, step)
-        return self._advanced_to(best, state, watch, step)
+                best, state = ask_tell.tell(*arguments, step)
+        return self._advanced_to(
+            BatchState(best, state, self.state.watch), evaluation, step, compiled
+        )
 
     def _advanced_to(
-        self, best: BestSoFar, state: State, watch: stopping.Watch, step: Step
+        self, after: BatchState, evaluation: Evaluation, step: Step, compiled: Compiled | None
     ) -> "Batch":
         """This batch after a step with the given outcome, and after the work between steps."""
-        trials, old, size = self.trials, self.clock, self.pop_size
-        clock = Clock(old.nit + 1, old.nfev + size, *old[2:])
-        step = ask_tell.make_step(trials.fixed, best.nfev, step.random)
-        after = trials.fixed.method._between_steps(state, step, clock)
-        size = after.x.shape[1]
-        state = BatchState(best, after, watch)
-        batch = Batch(trials, clock, self.random, self.may_converge, size, state)
+        trials, old, (best, state, watch) = self.trials, self.clock, after
+        clock, fixed = Clock(old.nit + 1, old.nfev + self.pop_size, *old[2:]), trials.fixed
+        step = ask_tell.make_step(fixed, best.nfev, step.random)
+        step.evaluation = evaluation
+        if fixed.method._review_is_due(state, clock):
+            if compiled:
+                state = compiled.review(fixed, best, state)
+            else:
+                with _InferenceMode(True):
+                    state = ask_tell.review(fixed, best, state, step)
+        state = fixed.method._between_steps(state, step, clock)
+        after = after if state is after.method else BatchState(best, state, watch)
+        batch = Batch(trials, clock, self.random, self.may_converge, state.x.shape[1], after)
         return batch._checked(step) if batch.exhausted or stopping.is_due(clock.nit) else batch
 
     @property

@@ -124,7 +124,7 @@ class Driver:
     def _step(self, place: int, batch: Batch) -> Batch | None:
         scheduler, self._at_work = self._scheduler, batch.trial_count
         left = scheduler.commit(place, batch, self._evaluator.step(batch, scheduler.compiled))
-        if batch.state is None:
+        if batch.state is None or batch.state.method is None:
             scheduler.results.constraint_names = self._evaluator.constraints.excess_names()
         self._threads.note(self._at_work * batch.pop_size)
         self._tend()

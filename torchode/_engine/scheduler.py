@@ -130,13 +130,14 @@ class Scheduler:
         self.batches = [*joined]
         if not joined:
             return
-        if self.plan.compile == "auto" and all(batch.clock.nit % ROUND == 0 for batch in joined):
+        due = all(one.clock.nit % ROUND == 0 and one.state.method is not None for one in joined)
+        if self.plan.compile == "auto" and due:
             self.compiling = compiling_pays(self.plan, self._outlook(), self.compiling)
         if not self.compiling:
             self.compiled = None
         elif self.compiled is None and compiles_method(self.plan):
-            compiled = self.compiler.for_method
-            self.compiled = Compiled(compiled(ask_tell.ask), compiled(ask_tell.tell))
+            functions = ask_tell.ask, ask_tell.tell, ask_tell.review
+            self.compiled = Compiled._make(map(self.compiler.for_method, functions))
 
     def _outlook(self) -> Outlook:
         running = self.running

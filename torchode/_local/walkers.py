@@ -14,7 +14,7 @@ from torchode._step import Box, Evaluation
 
 _QUIET_ROUNDS = 2  # In a row, in which nothing is gained or promised that would matter.
 _PATIENCE = 20  # Rounds without a better cost.
-_ROUGHLY = 1e-4  # A minimum that lags behind the best is wanted to this share of its lag.
+_ROUGHLY = 1e-3  # A minimum that lags behind the best is wanted to this share of its lag.
 
 
 class Walkers(NamedTuple):

@@ -1,6 +1,7 @@
 """What every method provides."""
 
 import abc
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -115,6 +116,18 @@ class Method(abc.ABC):
         there is nothing to do, it returns `state` itself.
         """
         return state
+
+    def _review_is_due(self, state: State, clock: Clock) -> bool:
+        """Whether `_review` should follow this `tell`."""
+        return False
+
+    def _review(self, state: State, step: Step) -> State:
+        """Work for every few steps that keeps all shapes, and is compiled like `tell`."""
+        return state
+
+    def _forms(self, state: State, step: Step) -> Iterator[State]:
+        """From what `start` gave, a state of each kind of nesting that a checkpoint may hold."""
+        yield state
 
     def _converged(self, state: State, step: Step) -> Tensor | None:
         """Which trials are done, (trials,). None leaves it to the test for a collapsed population.

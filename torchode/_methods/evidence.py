@@ -91,8 +91,8 @@ def count(tally: Tally, endings: Endings, step: Step) -> Tally:
     )
 
 
-def convinced(tally: Tally, constrained: bool, caution: float = 1.0) -> Tensor:
+def convinced(tally: Tally, step: Step, caution: float = 1.0) -> Tensor:
     """Which trials may stop: (trials,). Each run that ended elsewhere hints at smaller basins."""
     needed = caution * (_VOTES_NEEDED + (tally.differed / 2).clamp(max=_MOST_DOUBT))
-    feasible = tally.cost <= (ceiling(tally.cost.dtype) if constrained else torch.inf)
+    feasible = step.evaluation.excess is None or tally.cost <= ceiling(tally.cost.dtype)
     return ((tally.agreed >= needed) & feasible).squeeze(1)

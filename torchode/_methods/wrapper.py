@@ -1,5 +1,7 @@
 """What a method around another passes on to it. Its state holds the other's as `base`."""
 
+from collections.abc import Iterator
+
 from torch import Tensor
 
 from torchode._methods.base import Method, State
@@ -40,6 +42,15 @@ class Wrapper(Method):
     def _between_steps(self, state: State, step: Step, clock: Clock) -> State:
         base = self.base._between_steps(state.base, step, clock)
         return state if base is state.base else state._replace(base=base)
+
+    def _review_is_due(self, state: State, clock: Clock) -> bool:
+        return self.base._review_is_due(state.base, clock)
+
+    def _review(self, state: State, step: Step) -> State:
+        return state._replace(base=self.base._review(state.base, step))
+
+    def _forms(self, state: State, step: Step) -> Iterator[State]:
+        return (state._replace(base=base) for base in self.base._forms(state.base, step))
 
     def _converged(self, state: State, step: Step) -> Tensor | None:
         return self.base._converged(state.base, step)

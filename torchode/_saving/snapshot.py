@@ -2,7 +2,8 @@
 
 It is a flat dict. "header" is JSON text: the format, its version, the settings and each
 batch's clock. All other values are CPU tensors: "ledger.*" for every trial, "history.<nfev>",
-and "batch.<i>.*" for the running ones, named by their path in the method's state. Random streams
+and "batch.<i>.*" for the running ones, named by their path in the method's state. Where that
+is missing, the method starts afresh from each trial's best point. Random streams
 need no saving: they follow from the seed and the step.
 """
 
@@ -15,6 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchode._engine import ask_tell, stopping
 from torchode._engine.batch import Batch, BatchState, gather_trials
 from torchode._engine.scheduler import Scheduler
 from torchode._inputs.plan import Plan
@@ -118,7 +120,7 @@ def restore(snapshot: Mapping[str, Any], fresh: Scheduler) -> Scheduler:
             plan = dataclasses.replace(plan, seed=header["settings"]["seed"])
         settings = settings_of(plan)
         if header["version"] == 1:
-            snapshot, header = migration.from_version_1(snapshot, header, settings)
+            snapshot, header = migration.from_version_1(snapshot, header, settings, plan)
         _check_same(header["settings"], settings)
         saved = {"constraints": header["constrained"], "equalities": header["equalities"]}
         now = {"constraints": bool(plan.rules), "equalities": plan.has_equalities}
@@ -177,29 +179,34 @@ def _rebuild(
     results.constraint_names = tuple(header["constraint_names"])
     scheduler.started, scheduler.polished = header["started"], header["polished"]
     scheduler.compiling |= header["compiling"] and plan.compile == "auto"
-    template = _blank_state(scheduler)
     for place, (nit, nfev) in enumerate(header["clocks"]):
-        rows = snapshot[f"batch.{place}.rows"].cpu()
+        path, rows = f"batch.{place}", snapshot[f"batch.{place}.rows"].cpu()
         span = range(int(rows[0]), int(rows[-1]) + 1)
         batch = Batch.of(plan, gather_trials(plan, span)).take((rows - span.start).to(plan.device))
+        saved = {name for name in snapshot if name.startswith(f"{path}.state.")}
+        template = _template(scheduler, f"{path}.state", saved)
+        state = BatchState(*load(_by_saved_name(template), path).values())
+        size = state.method.x.shape[1] if saved else min(plan.pop_size, plan.budget - nfev)
         batch = batch.with_equalities() if scheduler.has_equalities else batch
         clock = batch.clock._replace(nit=nit, nfev=nfev)
-        state = BatchState(*load(_by_saved_name(template), f"batch.{place}").values())
-        scheduler.batches.append(
-            batch._replace(clock=clock, state=state, pop_size=state.method.x.shape[1])
-        )
+        scheduler.batches.append(batch._replace(clock=clock, state=state, pop_size=size))
     return scheduler
 
 
-def _blank_state(scheduler: Scheduler) -> Any:
-    """One trial's state, made without the objective: it shows how the tensors nest."""
+def _template(scheduler: Scheduler, path: str, saved: set[str]) -> BatchState:
+    """One trial's state, made without the objective: it shows how the `saved` tensors nest."""
     batch = Batch.of(scheduler.plan, gather_trials(scheduler.plan, range(1)))
-    offer = batch.ask()
-    return batch.tell(offer, blank_evaluation(offer.points, scheduler)).state
-
-
-def blank_evaluation(x: Tensor, scheduler: Scheduler) -> Evaluation:
+    batch = batch.with_equalities() if scheduler.has_equalities else batch
+    x, _, step = batch.ask()
     zeros = x.new_zeros(*x.shape[:2], 2)
-    excess = zeros if scheduler.constrained else None
-    equalities = zeros[..., :1] if scheduler.has_equalities else None
-    return Evaluation(zeros[..., 0], excess, equalities, torch.zeros_like(x))
+    evaluation = Evaluation(
+        zeros[..., 0],
+        zeros if scheduler.constrained else None,
+        zeros[..., :1] if scheduler.has_equalities else None,
+        torch.zeros_like(x),
+    )
+    best, first, cost = ask_tell.start(batch.trials.fixed, None, x, evaluation, step)
+    for state in batch.trials.fixed.method._forms(first, step) if saved else [None]:
+        if named_tensors(state, path).keys() == saved:
+            return BatchState(best, state, stopping.start_watch(cost))
+    raise KeyError(f"the tensors of {path} are not those of this method")

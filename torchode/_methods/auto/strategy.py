@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from torchode._operators.products import column_sums, matrix_product
+from torchode._operators.selection import ranking
 from torchode._step import Step
 
 _MOST_CORRELATED = 100  # Above this D, only the scale of each coordinate is learnt.
-_POINTS_PER_DRAW = 2  # A point and its opposite. With 1, all points are independent.
 _WIDEST = 0.5  # The greatest step size, as a share of the box.
 _MARGIN = 2.0  # Standard deviations by which the mean may leave the box.
 _PENALTY = 1000.0  # A point 3% of the box outside it falls from the first rank to the last.
@@ -26,18 +26,18 @@ _PENALTY = 1000.0  # A point 3% of the box outside it falls from the first rank 
 class Distribution(NamedTuple):
     """Points are `mean + width of the box * sigma * z @ shape`, for standard normal z."""
 
-    mean: Tensor  # (trials, 1, D)
-    sigma: Tensor  # (trials, 1, 1)
-    shape: Tensor  # (trials, D, D), or its diagonal (trials, 1, D); columns have mean square 1
-    path: Tensor  # (trials, 1, D): a fading sum of the mean's moves in z
-    wait: Tensor  # (trials, 1, 1): evaluations to go before correlations are learnt too
+    mean: Tensor  # (trials, runs, 1, D)
+    sigma: Tensor  # (trials, runs, 1, 1)
+    shape: Tensor  # (trials, runs, D, D), or its diagonal (..., 1, D); columns have mean square 1
+    path: Tensor  # (trials, runs, 1, D): a fading sum of the mean's moves in z
+    wait: Tensor  # (trials, runs, 1, 1): evaluations to go before correlations are learnt too
 
 
 class Rates(NamedTuple):
     """What follows from the population's size. As tensors, they let one graph serve all sizes."""
 
-    weights: Tensor  # (trials, Np): by rank; positive for the better half, then negative
-    path: Tensor  # (trials, 1, 1), as are the others
+    weights: Tensor  # (trials, 1, Np): by rank; positive for the better half, then negative
+    path: Tensor  # (trials, 1, 1, 1), as are the others
     sigma: Tensor
     rank_one: Tensor
     rank_mu: Tensor
@@ -45,40 +45,42 @@ class Rates(NamedTuple):
 
 
 class StrategyState(NamedTuple):
-    x: Tensor  # (trials, Np, D): the last points
-    cost: Tensor  # (trials, Np)
-    z: Tensor  # (trials, pairs, D): the draws behind them, one for a point and its opposite
-    y: Tensor  # (trials, pairs, D): z @ shape
+    """Several runs for each trial, which know nothing of each other."""
+
+    x: Tensor  # (trials, runs * Np, D): the last points
+    cost: Tensor  # (trials, runs * Np)
+    z: Tensor  # (trials, runs, pairs, D): the draws behind them, one for a point and its opposite
+    y: Tensor  # (trials, runs, pairs, D): z @ shape
     distribution: Distribution
     rates: Rates
 
 
 def round_distribution(mean: Tensor, sigma: Tensor) -> Distribution:
-    """A distribution that has learnt nothing yet."""
-    trials, _, dim = mean.shape
+    """One that has learnt nothing yet, for means (trials, runs, D) and sigma (trials, runs, 1)."""
+    dim, mean, sigma = mean.shape[2], mean.unsqueeze(2), sigma.unsqueeze(2)
     shape = torch.ones_like(mean)
     if dim <= _MOST_CORRELATED:
-        shape = torch.eye(dim, dtype=mean.dtype, device=mean.device).repeat(trials, 1, 1)
+        shape = torch.diag_embed(shape.squeeze(2))
     # The wait is about a fifteenth of the time that learning correlations takes.
-    wait = torch.full_like(sigma, 2 * dim * dim)
+    wait = torch.zeros_like(sigma) + 2 * dim * dim
     return Distribution(mean, sigma, shape, torch.zeros_like(mean), wait)
 
 
 def start(distribution: Distribution, size: int) -> StrategyState:
-    """A state that will offer `size` points."""
+    """A state in which each run will offer `size` points."""
     mean = distribution.mean
-    trials, _, dim = mean.shape
-    weights, *rates = _rates(max(size, 4), dim)
-    z = mean.new_zeros(trials, math.ceil(size / _POINTS_PER_DRAW), dim)
+    trials, runs, _, dim = mean.shape
+    weights, *rates = _rates(size, dim)
+    z = mean.new_zeros(trials, runs, math.ceil(size / 2), dim)
     return StrategyState(
-        x=mean.repeat(1, size, 1),
-        cost=mean.new_full((trials, size), torch.inf),
+        x=mean.repeat(1, 1, size, 1).flatten(1, 2),
+        cost=mean.new_full((trials, runs * size), torch.inf),
         z=z,
         y=torch.zeros_like(z),
         distribution=distribution,
         rates=Rates(
-            mean.new_tensor(weights[:size]).repeat(trials, 1),
-            *(torch.full_like(distribution.sigma, rate) for rate in rates),
+            mean.new_tensor(weights).repeat(trials, 1, 1),
+            *(mean.new_full((trials, 1, 1, 1), rate) for rate in rates),
         ),
     )
 
@@ -100,96 +102,102 @@ def _rates(size: int, dim: int) -> tuple[list[float], float, float, float, float
 
 
 def deviation(distribution: Distribution, step: Step) -> Tensor:
-    """The standard deviation of each coordinate: (trials, 1, D)."""
-    return _variances(distribution.shape).sqrt() * distribution.sigma * (step.upper - step.lower)
+    """The standard deviation of each coordinate: (trials, runs, 1, D)."""
+    return _variances(distribution.shape).sqrt() * distribution.sigma * _width(step)
 
 
 def ask(state: StrategyState, step: Step) -> tuple[Tensor, StrategyState]:
     """Points that may lie outside the box: the engine clips them."""
-    _, pairs, dim = state.z.shape
-    z = step.random.normal("strategy", pairs, dim)
+    _, runs, pairs, dim = state.z.shape
+    z = step.random.normal("strategy", runs * pairs, dim).view_as(state.z)
     y = _transform(z, state.distribution.shape)
-    pair, sign = _pairing(state.cost)
-    scale = state.distribution.sigma * (step.upper - step.lower)
-    x = state.distribution.mean + (y * scale).index_select(1, pair) * sign.unsqueeze(-1)
+    away = y * (state.distribution.sigma * _width(step))
+    x = state.distribution.mean + torch.cat([away, -away], 2)[:, :, : state.rates.weights.shape[2]]
+    x = x.flatten(1, 2)
     return x, state._replace(x=x, z=z, y=y)
 
 
 def tell(state: StrategyState, points: Tensor, cost: Tensor, step: Step) -> StrategyState:
-    """Move and reshape the distribution towards the better points."""
-    old, rates, z = state.distribution, state.rates, state.z
-    dim, tiny = z.shape[-1], torch.finfo(z.dtype).tiny
+    """Move and reshape the distributions towards the better points."""
+    old, rates, z, width = state.distribution, state.rates, state.z, _width(step)
+    (_, _, pairs, dim), tiny = z.shape, torch.finfo(z.dtype).tiny
     weights = _weights_by_rank(state, points, cost, step)
-    good, bad = weights.clamp(min=0), weights.clamp(max=0)
-    pair, sign = _pairing(cost)
-
-    def by_pair(values: Tensor) -> Tensor:
-        return torch.zeros_like(z[..., 0]).index_add(1, pair, values)
-
     # Opposites pull the mean against each other, but say the same about the shape.
-    pull = by_pair(good * sign)
-    stretch = by_pair(good) + by_pair(bad) * dim / (z * z).sum(-1).clamp(min=tiny)
-    move = column_sums(pull.unsqueeze(-1) * z)
-    mean = old.mean + _transform(move, old.shape) * old.sigma * (step.upper - step.lower)
+    both = torch.nn.functional.pad(weights, (0, 2 * pairs - weights.shape[2]))
+    good, bad = both.clamp(min=0), both.clamp(max=0)
+    pull = (good[..., :pairs] - good[..., pairs:]).unsqueeze(2)
+    stretch = (bad[..., :pairs] + bad[..., pairs:]) * dim / (z * z).sum(3).clamp(min=tiny)
+    stretch = stretch + good[..., :pairs] + good[..., pairs:]
+    move = _product(pull, z)
+    mean = old.mean + _product(pull, state.y) * (old.sigma * width)
 
     # Scaled so that the path is standard normal if selection is blind.
-    pull_squared = (pull * pull).sum(1).view(-1, 1, 1).clamp(min=tiny)
-    path = (1 - rates.path) * old.path + (
-        rates.path * (2 - rates.path) / pull_squared
-    ).sqrt() * move
+    pull_squared = (pull * pull).sum(3, keepdim=True).clamp(min=tiny)
+    renewal = (rates.path * (2 - rates.path) / pull_squared).sqrt()
+    path = (1 - rates.path) * old.path + renewal * move
     blind_length = dim**0.5 * (1 - 1 / (4 * dim) + 1 / (21 * dim * dim))
-    excess = (path * path).sum(-1, keepdim=True).sqrt() / blind_length - 1
+    excess = (path * path).sum(3, keepdim=True).sqrt() / blind_length - 1
     sigma = old.sigma * (rates.sigma * excess).clamp(max=1).exp()
 
-    shape = _reshaped(state, path, stretch.unsqueeze(-1), weights.sum(1).view(-1, 1, 1))
-    norm = _variances(shape).mean(-1, keepdim=True).sqrt()
+    shape = _reshaped(state, path, stretch.unsqueeze(3), weights.sum(2)[..., None, None])
+    variances = _variances(shape)
+    norm = variances.mean(3, keepdim=True).sqrt()
     sigma = (sigma * norm).clamp(tiny, _WIDEST)
-    new = Distribution(mean, sigma, shape / norm, path, old.wait - cost.shape[1])
 
     # From just outside the box, nearly all points land exactly on an active bound.
-    inside, margin = step.clip(mean), _MARGIN * deviation(new, step)
-    new = new._replace(mean=mean.clamp(inside - margin, inside + margin))
+    inside = step.clip(mean.squeeze(2)).unsqueeze(2)
+    margin = variances.sqrt() * (_MARGIN * sigma / norm) * width
+    mean = mean.clamp(inside - margin, inside + margin)
+    new = Distribution(mean, sigma, shape / norm, path, old.wait - weights.shape[2])
     return state._replace(x=points, cost=cost, distribution=new)
 
 
 def _reshaped(state: StrategyState, path: Tensor, stretch: Tensor, total: Tensor) -> Tensor:
-    """The shape, stretched along the path and along each pair by its weight (trials, pairs, 1)."""
-    shape, rates, dim = state.distribution.shape, state.rates, path.shape[-1]
-    directions = torch.cat([state.z, path], 1)
-    weighted = directions * torch.cat([rates.rank_mu * stretch, rates.rank_one], 1)
+    """The shape, stretched along the path and along each pair by its weight (..., pairs, 1)."""
+    shape, rates, dim = state.distribution.shape, state.rates, path.shape[3]
+    directions = torch.cat([state.z, path], 2)
+    weighted = torch.cat([state.z * (rates.rank_mu * stretch), path * rates.rank_one], 2)
     fading = rates.rank_one + rates.rank_mu * total
     # D scales can be learnt much faster than D^2 correlations (Ros and Hansen 2008).
-    growth = rates.speedup * (column_sums(weighted * directions) - fading) / 2
+    growth = rates.speedup * (_sums(weighted * directions) - fading) / 2
     if dim > _MOST_CORRELATED:
         return shape * growth.exp()
     # That would upset correlations, so it fades as they appear (after Akimoto and Hansen 2020).
-    diagonal = shape.diagonal(dim1=1, dim2=2).unsqueeze(1)
-    uncorrelated = (diagonal * diagonal / _variances(shape)).nan_to_num(0.0).mean(-1, keepdim=True)
+    diagonal = shape.diagonal(dim1=2, dim2=3).unsqueeze(2)
+    uncorrelated = (diagonal * diagonal / _variances(shape)).nan_to_num(0.0).mean(3, keepdim=True)
     growth = growth * (uncorrelated.log() * (20 + dim)).exp()
-    learnt = matrix_product(weighted.mT, torch.cat([state.y, _transform(path, shape)], 1))
+    learnt = _product(weighted.mT, torch.cat([state.y, _transform(path, shape)], 2))
     change = (learnt - fading * shape) * (state.distribution.wait <= 0)
     return (shape + change / 2) * growth.exp()
 
 
 def _weights_by_rank(state: StrategyState, points: Tensor, cost: Tensor, step: Step) -> Tensor:
-    """Each point's weight: (trials, Np). The penalty keeps the box's faces from attracting."""
-    size = cost.shape[1]
-    width = (step.upper - step.lower).clamp(min=torch.finfo(cost.dtype).tiny)
-    outside = (state.x - points) / width
-    rank = torch.searchsorted(cost.sort(dim=1).values, cost.contiguous())  # Equal for ties.
-    order = (rank + (outside * outside).sum(-1) * (_PENALTY * size)).argsort(dim=1, stable=True)
-    return torch.zeros_like(cost).scatter(1, order, state.rates.weights)
+    """Each point's weight: (trials, runs, Np). The penalty keeps the box's faces from attracting."""
+    by_rank = state.rates.weights
+    size = by_rank.shape[2]
+    outside = (state.x - points) / (step.upper - step.lower).clamp(min=torch.finfo(cost.dtype).tiny)
+    cost = cost.reshape(-1, size)
+    rank = torch.searchsorted(cost.gather(1, ranking(cost)), cost)  # Equal for ties.
+    order = ranking(rank + (outside * outside).sum(2).view_as(cost) * (_PENALTY * size))
+    order = order.view(len(by_rank), -1, size)
+    return torch.empty_like(order, dtype=cost.dtype).scatter(2, order, by_rank.expand_as(order))
 
 
-def _pairing(cost: Tensor) -> tuple[Tensor, Tensor]:
-    """For each of Np points, the number of its draw and the sign that it gives it."""
-    point = torch.arange(cost.shape[1], device=cost.device)
-    return point // _POINTS_PER_DRAW, (1 - 2 * (point % _POINTS_PER_DRAW)).to(cost.dtype)
+def _width(step: Step) -> Tensor:
+    return (step.upper - step.lower).unsqueeze(1)
+
+
+def _product(a: Tensor, b: Tensor) -> Tensor:
+    return matrix_product(a.flatten(0, 1), b.flatten(0, 1)).view(*a.shape[:3], b.shape[3])
+
+
+def _sums(rows: Tensor) -> Tensor:
+    return column_sums(rows.flatten(0, 1)).view(*rows.shape[:2], 1, rows.shape[3])
 
 
 def _transform(z: Tensor, shape: Tensor) -> Tensor:
-    return z * shape if shape.shape[1] == 1 else matrix_product(z, shape)
+    return z * shape if shape.shape[2] == 1 else _product(z, shape)
 
 
 def _variances(shape: Tensor) -> Tensor:
-    return column_sums(shape * shape)
+    return _sums(shape * shape)

@@ -1,4 +1,4 @@
-"""Which search runs when, and with how many points. It is plain arithmetic on the budget.
+"""Which search runs when, and how wide. It is plain arithmetic on the budget.
 
 All trials follow one timetable, so a step pays for one search only, and for no padding.
 """
@@ -8,33 +8,63 @@ import functools
 import math
 from typing import NamedTuple
 
+from torchode._local import constrained
+
 _STAGES = 6  # A population shrinks in this many stages, because a new shape has its price.
 _MOST_POINTS = 1000
+_WIDTH = 160  # Points in a step, where the budget allows it.
+_MOST_WALKERS, _MOST_RUNS = 32, 8
 
 
 class Kind(enum.Enum):
     """The searches, each for one kind of landscape."""
 
-    SCOUT = enum.auto()  # Small ES runs from anywhere: one basin, or a few unrelated ones.
+    DESCENTS = enum.auto()  # Quasi-Newton descents, and DE among their minima: whatever is smooth.
+    CLIMB = enum.auto()  # From the best point, where a gradient would take too many values.
+    SCOUTS = enum.auto()  # Small ES runs from anywhere: kinks, steps and noise.
     DE = enum.auto()  # Minima that can be combined coordinate by coordinate.
     SCAN = enum.auto()  # One coordinate of the best point at a time, across the box.
     WIDE = enum.auto()  # A large ES population, which sees the trend under many minima.
     NEAR = enum.auto()  # ES runs around the best point: minima within minima.
 
 
-# A round opens with scouts, and goes on in this order.
-_ORDER = (Kind.DE, Kind.SCAN, Kind.SCOUT, Kind.WIDE, Kind.NEAR)
-_OPENING_SHARE, _SCAN_SHARE = 0.12, 0.05
-_LATER_SHARES = {Kind.DE: 0.2, Kind.SCOUT: 0.12, Kind.WIDE: 0.36, Kind.NEAR: 0.2}
-_DISPENSABLE = (Kind.DE, Kind.WIDE, Kind.NEAR, Kind.SCOUT)  # A short round drops these in turn.
+# The shares of a round, in their order. The opening takes the rest.
+_PLAIN = (
+    (Kind.SCOUTS, 0.14),
+    (Kind.DE, 0.14),
+    (Kind.SCAN, 0.03),
+    (Kind.WIDE, 0.3),
+    (Kind.NEAR, 0.17),
+)
+_WITH_INEQUALITIES = (Kind.SCOUTS, 0.1), (Kind.DE, 0.55), (Kind.DESCENTS, 0.1), (Kind.NEAR, 0.1)
+_WITH_EQUALITIES = (Kind.DE, 0.35), (Kind.DESCENTS, 0.25)
+_DISPENSABLE = Kind.SCAN, Kind.DE, Kind.NEAR, Kind.WIDE  # A short round drops these in turn.
+
+
+class Job(NamedTuple):
+    """What a timetable depends on."""
+
+    budget: int
+    dim: int
+    fixed_size: int | None = None
+    constrained: bool = False
+    equalities: bool = False
+
+    @property
+    def descends(self) -> bool:
+        """Whether it can afford enough gradients by differences, each of 1 + D points."""
+        most = constrained.MOST_COORDINATES if self.constrained else _MOST_POINTS
+        gradients = self.budget // (self.dim + 1)
+        return not self.fixed_size and self.dim <= most and gradients >= min(4 + self.dim, 30)
 
 
 class Phase(NamedTuple):
-    """The evaluations from `start` up to `end`, and the population's size at either."""
+    """The evaluations from `start` up to `end`: so many runs, with a size at either end."""
 
     kind: Kind
     start: int
     end: int
+    runs: int
     first_size: int
     last_size: int
 
@@ -44,64 +74,77 @@ class Phase(NamedTuple):
         return self.first_size - 2 * pairs_lost
 
 
-def scout_size(dim: int) -> int:
-    """About the 4 + 3 ln D points that CMA-ES usually takes, in pairs."""
-    return 2 * max(4, round(2 + 1.75 * math.log(dim)))
+def sample_size(dim: int, budget: int) -> int:
+    """Of the first population. In few dimensions it is wide, since it may hit a narrow well."""
+    wanted = 800 if dim <= 3 else max(16, min(_WIDTH, 20_000 // dim))
+    return min(budget, max(4, min(wanted, budget // 25)))
 
 
-def phase_at(nfev: int, budget: int, dim: int, fixed_size: int | None) -> Phase:
+def phase_at(nfev: int, job: Job) -> Phase:
     """The phase of the step that follows `nfev` evaluations."""
-    phases = _phases(budget, dim, fixed_size)
-    return next((phase for phase in phases if nfev < phase.end), phases[-1])
+    timetable = phases(job)
+    return next((phase for phase in timetable if nfev < phase.end), timetable[-1])
 
 
 @functools.lru_cache(maxsize=64)
-def _phases(budget: int, dim: int, fixed_size: int | None) -> list[Phase]:
+def phases(job: Job) -> list[Phase]:
     """Rounds that double in length, so a generous budget does not delay an easy problem."""
-    phases: list[Phase] = []
-    start, length = 0, max(12_000, 600 * dim * dim, 1000 * (fixed_size or 0))
-    while start < budget:
-        if budget - start < 2 * length:
-            length = budget - start
-        for kind, evals in _divide_round(length, dim, fixed_size or 0):
-            sizes = (fixed_size, fixed_size) if fixed_size else _sizes(kind, evals, dim)
-            phases.append(Phase(kind, start, start + evals, *sizes))
+    found: list[Phase] = []
+    start, length = 0, max(40_000, 1000 * job.dim**2, 1000 * (job.fixed_size or 0))
+    length *= 2 if job.constrained else 1
+    while start < job.budget:
+        if job.budget - start < 2 * length:
+            length = job.budget - start
+        for kind, evals in _divide_round(length, job):
+            fixed = (1, job.fixed_size, job.fixed_size) if job.fixed_size else None
+            found.append(Phase(kind, start, start + evals, *(fixed or _shape(kind, evals, job))))
             start += evals
         length *= 2
-    return phases
+    return found
 
 
-def _divide_round(length: int, dim: int, size: int) -> list[tuple[Kind, int]]:
+def _divide_round(length: int, job: Job) -> list[tuple[Kind, int]]:
     """The phases of a round, and the evaluations that each gets."""
-    # Learning the shape of a basin takes about 100 D^2 evaluations. A small problem leaves
-    # time for a few more runs, which may agree and end it.
-    opening = max(_OPENING_SHARE * length, min(100 * dim * max(dim, 12), 0.4 * length))
-    shortest = max(200 * dim, 60 * size)
-    scan = min(400 * dim, int(_SCAN_SHARE * length))
-    scan = scan if scan >= max(100 * dim, 2 * size * dim) else 0
-    shares = dict(_LATER_SHARES)
-    for dispensable in _DISPENSABLE:
-        scale = (length - opening - scan) / sum(shares.values())
-        if scale * min(shares.values()) >= shortest:
-            later = {Kind.SCAN: scan} | {kind: int(scale * share) for kind, share in shares.items()}
-            phases = [(kind, later[kind]) for kind in _ORDER if later.get(kind)]
-            return [(Kind.SCOUT, length - sum(later.values())), *phases]
-        del shares[dispensable]
-    return [(Kind.SCOUT, length)]
+    opening = Kind.DESCENTS if job.descends else Kind.DE if job.equalities else Kind.CLIMB
+    if opening is Kind.CLIMB and job.dim <= 10:
+        opening = Kind.SCOUTS
+    shares = list(
+        _WITH_EQUALITIES if job.equalities else _WITH_INEQUALITIES if job.constrained else _PLAIN
+    )
+    shares = [pair for pair in shares if job.descends or pair[0] is not Kind.DESCENTS]
+    shortest = max(200 * job.dim, 60 * (job.fixed_size or 0))
+    # A run of the opening needs about so many evaluations to learn the shape of a basin.
+    later = length - min(max(20 * job.dim**2, 2000 * job.dim), 0.4 * length)
+    later = min(later, length * sum(share for _, share in shares))
+    for dispensable in (*_DISPENSABLE, None):
+        total = sum(share for _, share in shares)
+        parts = [(kind, int(later * share / total)) for kind, share in shares]
+        if all(evals * (1 + 2 * (kind is Kind.SCAN)) >= shortest for kind, evals in parts):
+            return [(opening, length - sum(evals for _, evals in parts)), *parts]
+        shares = [pair for pair in shares if pair[0] is not dispensable]
+    return [(opening, length)]
 
 
-def _sizes(kind: Kind, evals: int, dim: int) -> tuple[int, int]:
-    """Populations that can converge within `evals` evaluations."""
-    small = scout_size(dim)
+def _shape(kind: Kind, evals: int, job: Job) -> tuple[int, int, int]:
+    """As many runs and points as can converge within `evals` evaluations."""
+    dim = job.dim
+    small = 2 * max(4, round(2 + 1.75 * math.log(dim)))  # About CMA-ES's 4 + 3 ln D, in pairs.
 
     def even(size: float, least: int) -> int:
         return 2 * round(min(max(size, least), _MOST_POINTS) / 2)
 
+    def runs(size: int, steps: int, most: int) -> tuple[int, int, int]:
+        return max(1, min(evals // (size * steps), max(_WIDTH // size, 8), most)), size, size
+
+    if kind is Kind.DESCENTS:
+        return runs(dim + 1, 40 + 10 * dim, min(_MOST_WALKERS, 4 * _MOST_POINTS // (dim + 1) // 2))
+    if kind is Kind.CLIMB:
+        return runs(min(16, max(4, evals // 8)), 1, 1)
     if kind is Kind.DE:
-        return even(min(0.4 * math.sqrt(evals), 200), 20), 16
+        return 1, even(min(0.6 * math.sqrt(evals), 200), 20), 24
     if kind is Kind.SCAN:
-        return 2 * small, 2 * small
+        return runs(even(min(evals / (2 * dim), _WIDTH), small), 1, 1)
     if kind is Kind.WIDE:
-        return even(evals / (8 * dim), 2 * small), 2 * small
-    size = even(min(4 * dim, evals / (40 * dim)), small) if kind is Kind.NEAR else small
-    return size, size
+        return 1, even(evals / (8 * dim), 2 * small), even(evals / (60 * dim), 2 * small)
+    size = even(min(4 * dim, evals / (60 * dim)), small) if kind is Kind.NEAR else small
+    return runs(min(size, max(4, evals // 4)), 40 * dim, _MOST_RUNS)
