@@ -14,7 +14,7 @@ from torchode._operators.population import take
 from torchode._step import Step
 
 _VOTES_NEEDED = 8.0  # A vote is one descent from a random point.
-_MOST_DOUBT = 16.0  # Further votes that runs which ended elsewhere can make necessary.
+_MOST_DOUBT = 8.0  # Further votes that runs which ended elsewhere can make necessary.
 
 
 class Tally(NamedTuple):
@@ -66,6 +66,18 @@ def resolution(tally: Tally) -> Tensor:
     return torch.finfo(fall.dtype).eps ** 0.85 * fall
 
 
+def at_best(tally: Tally, x: Tensor, cost: Tensor, step: Step) -> Tensor:
+    """Which of x (trials, n, D) are the best point: within `tol`, or on the same flat floor."""
+    apart, tol = distance(x, tally.x, step), step.tol.unsqueeze(1)
+    flat = cost - tally.cost <= resolution(tally) * torch.finfo(cost.dtype).eps ** -0.3
+    return (apart <= tol) | (flat & (apart * apart <= 100 * tol))
+
+
+def returned(tally: Tally, x: Tensor, cost: Tensor, step: Step) -> Tensor:
+    """Which runs need not go on, since another has already arrived where they are."""
+    return at_best(tally, x, cost, step) & (cost >= tally.cost) & (tally.agreed > 0)
+
+
 def count(tally: Tally, endings: Endings, step: Step) -> Tally:
     """The tally with these runs' votes."""
     least, index = endings.cost.min(1, keepdim=True)
@@ -77,10 +89,10 @@ def count(tally: Tally, endings: Endings, step: Step) -> Tally:
         noise=torch.where(better, lead_noise, tally.noise),
     )
     floor = resolution(best)
-    elsewhere = distance(tally.x, best.x, step) > step.tol.unsqueeze(1)
+    elsewhere = ~at_best(best, tally.x, tally.cost, step)
     overturned = elsewhere & (least < tally.cost - (lead_noise + tally.noise + floor))
     same_cost = endings.cost <= best.cost + noise + best.noise + floor
-    same_point = distance(endings.x, best.x, step) <= step.tol.unsqueeze(1)
+    same_point = at_best(best, endings.x, endings.cost, step)
     # A level stretch that random points reach as well is a plateau, and no minimum.
     agrees = endings.arrived & (same_cost | same_point) & (endings.cost + noise < tally.ordinary)
     return best._replace(
@@ -93,6 +105,6 @@ def count(tally: Tally, endings: Endings, step: Step) -> Tally:
 
 def convinced(tally: Tally, step: Step, caution: float = 1.0) -> Tensor:
     """Which trials may stop: (trials,). Each run that ended elsewhere hints at smaller basins."""
-    needed = caution * (_VOTES_NEEDED + (tally.differed / 2).clamp(max=_MOST_DOUBT))
+    needed = caution * _VOTES_NEEDED + (tally.differed / 2).clamp(max=_MOST_DOUBT)
     feasible = step.evaluation.excess is None or tally.cost <= ceiling(tally.cost.dtype)
     return ((tally.agreed >= needed) & feasible).squeeze(1)

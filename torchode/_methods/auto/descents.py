@@ -12,6 +12,7 @@ from torchode._step import Clock, Step
 
 
 class _DenseMemetic(Memetic):
+    _PATIENCE = 6
     _MOST_DENSE = 100  # Beside 1 + D values, the whole Hessian is cheap.
 
 

@@ -95,9 +95,9 @@ def hopeless(look: Look, log: Log, tally: Tally) -> Tensor:
 
 
 def returned(look: Look, tally: Tally, step: Step) -> Tensor:
-    """It has come within `tol` of a point where another run has arrived, and is no better."""
-    apart = torch.maximum(look.extent, evidence.distance(look.fittest, tally.x, step))
-    return (apart <= step.tol.unsqueeze(1)) & (look.least >= tally.cost) & (tally.agreed > 0)
+    """It has gathered where another run has already arrived."""
+    gathered = look.extent * look.extent <= step.tol.unsqueeze(1)
+    return gathered & evidence.returned(tally, look.fittest, look.least, step)
 
 
 def review(look: Look, log: Log, tally: Tally, step: Step) -> tuple[Tensor, Endings, Log]:

@@ -12,6 +12,7 @@ from torchode._local import constrained
 
 _STAGES = 6  # A population shrinks in this many stages, because a new shape has its price.
 _MOST_POINTS = 1000
+_FEW = 10  # Coordinates.
 _WIDTH = 160  # Points in a step, where the budget allows it.
 _MOST_WALKERS, _MOST_RUNS = 32, 8
 
@@ -113,9 +114,9 @@ def _divide_round(length: int, job: Job) -> list[tuple[Kind, int]]:
     )
     shares = [pair for pair in shares if job.descends or pair[0] is not Kind.DESCENTS]
     shortest = max(200 * job.dim, 60 * (job.fixed_size or 0))
-    # A run of the opening needs about so many evaluations to learn the shape of a basin.
-    later = length - min(max(20 * job.dim**2, 2000 * job.dim), 0.4 * length)
-    later = min(later, length * sum(share for _, share in shares))
+    later = length * sum(share for _, share in shares)
+    if job.dim < _FEW and not job.constrained:  # There, descents find nearly all that there is.
+        later *= 0.6
     for dispensable in (*_DISPENSABLE, None):
         total = sum(share for _, share in shares)
         parts = [(kind, int(later * share / total)) for kind, share in shares]

@@ -15,7 +15,7 @@ from torchode._messages import read_flag
 from torchode._methods import evidence
 from torchode._methods.base import Method, Population, Work
 from torchode._methods.evidence import Endings, Tally
-from torchode._methods.memetic.moves import ANYWHERE, Record, new_record, next_starts, noted
+from torchode._methods.memetic.moves import next_starts
 from torchode._operators.population import take
 from torchode._operators.selection import ranking
 from torchode._step import Clock, Step
@@ -24,7 +24,6 @@ from torchode._tree import map_tensors
 _FIRST_WALKERS, _MOST_WALKERS = 2, 16
 _STEPS_TO_DOUBLE = 3  # Times D: until the walkers first double. Each later wait is twice as long.
 _MINIMA = 16
-_PATIENCE = 10  # Times 3 + D: descents without a better minimum that end a population.
 _FIRST_STEP = 0.05  # Of the box.
 _EPOCH_VOTES = 8.0  # For the best minimum of a population that has stopped improving.
 
@@ -33,8 +32,7 @@ class MemeticState(NamedTuple):
     x: Tensor  # (trials, points, D): one for each walker, or 1 + D with differences
     cost: Tensor  # (trials, points)
     walkers: Walkers
-    move: Tensor  # (trials, walkers, 1): the one that gave its start, or -1
-    record: Record
+    independent: Tensor  # (trials, walkers, 1): its start owes nothing to the minima
     minima: Population  # Distinct ones, fittest first. A free place has an infinite cost.
     noise: Tensor  # (trials, minima): of their costs
     stale: Tensor  # (trials, 1): descents since the fittest minimum was found
@@ -42,7 +40,7 @@ class MemeticState(NamedTuple):
 
     @property
     def by_differences(self) -> bool:
-        return self.x.shape[1] > self.move.shape[1]
+        return self.x.shape[1] > self.independent.shape[1]
 
     @property
     def constrained(self) -> bool:
@@ -62,6 +60,7 @@ class Memetic(Method):
     """
 
     differences: bool = False
+    _PATIENCE: ClassVar[int] = 10  # Times 3 + D: descents without a record that end a population.
     _MOST_DENSE: ClassVar[int] = 16  # Coordinates for which the whole Hessian is learnt.
 
     def __post_init__(self) -> None:
@@ -122,8 +121,7 @@ class Memetic(Method):
             points,
             points[..., 0] + torch.inf,
             team,
-            move=torch.full_like(x[..., :1], ANYWHERE if independent else -1, dtype=torch.int64),
-            record=new_record(x),
+            independent=torch.full_like(x[..., :1], independent, dtype=torch.bool),
             minima=Population(step.lower.repeat(1, _MINIMA, 1), unknown),
             noise=torch.zeros_like(unknown),
             stale=torch.zeros_like(tally.cost),
@@ -145,38 +143,41 @@ class Memetic(Method):
         self, state: MemeticState, chosen: Tensor, points: Tensor, cost: Tensor
     ) -> MemeticState:
         """A walker starts anew from a point that beats its own."""
-        count = state.move.shape[1]
+        count = state.independent.shape[1]
         least, index = cost.masked_fill(~chosen, torch.inf).unflatten(1, (count, -1)).min(2)
         x = take(points, index + torch.arange(count, device=cost.device) * (cost.shape[1] // count))
         better = least.unsqueeze(2) < state.walkers.cost
         team = walkers.restart(state.walkers, better, x, _FIRST_STEP)
-        return state._replace(walkers=team, move=state.move.masked_fill(better, -1))
+        return state._replace(walkers=team, independent=state.independent > better)
 
     def _moved_on(self, state: MemeticState, region: walkers.Region, step: Step) -> MemeticState:
         """Plan each walker's next point, which is a new start for those that have finished."""
         tol = step.tol.view(-1, 1, 1)
         rival = state.minima.cost[:, :1, None]
         team, finished, arrived = walkers.plan(state.walkers, region, rival, tol * tol)
+        returned = evidence.returned(state.tally, team.descent.here.x, team.cost[..., 0], step)
+        finished, arrived = finished | returned.unsqueeze(2), arrived | returned.unsqueeze(2)
         if count_if_free(finished.any(1)) == 0:
             return state._replace(walkers=team)
         cost = team.cost.masked_fill(~finished, torch.inf)
         # One that never went downhill has found a plateau, and no minimum.
-        votes = (finished & (state.move == ANYWHERE) & (team.cost < team.first_cost)).to(cost.dtype)
+        votes = (finished & state.independent & (team.cost < team.first_cost)).to(cost.dtype)
         parts = cost, team.noise * arrived, votes, arrived
         endings = Endings(team.descent.here.x, *(part.squeeze(2) for part in parts))
-        state, over = _after_epoch(_with_minima(state, endings, finished), endings, step)
-        x, move = next_starts(state.minima, state.record, finished.shape[1], step)
+        state = _with_minima(state, endings, finished)
+        state, over = _after_epoch(state, endings, self._PATIENCE, step)
+        x, independent = next_starts(state.minima, finished.shape[1], step)
         leaving = finished | over.unsqueeze(2)
         return state._replace(
             walkers=walkers.restart(team, leaving, x, _FIRST_STEP),
-            move=torch.where(leaving, move, state.move),
+            independent=torch.where(leaving, independent, state.independent),
         )
 
     def _between_steps(self, state: MemeticState, step: Step, clock: Clock) -> MemeticState:
         if state.constrained and clock.nit > 0:
             with torch.inference_mode():
                 state = self._moved_on(state, walkers.region_of(step.box, step.integer), step)
-        dim, count = state.x.shape[2], state.move.shape[1]
+        dim, count = state.x.shape[2], state.independent.shape[1]
         if not clock.size_was_given:
             # An easy problem is solved by its first descents, and pays for no others.
             count = min(
@@ -192,19 +193,22 @@ class Memetic(Method):
 
 def with_walkers(state: MemeticState, count: int, step: Step) -> MemeticState:
     """The state with only its first `count` walkers, or with new ones after them."""
-    present = state.move.shape[1]
+    present = state.independent.shape[1]
     if count == present:
         return state
     places = torch.arange(count, device=state.x.device)
-    team, move = map_tensors(
-        lambda tensor: tensor[:, places % present], (state.walkers, state.move)
+    team, independent = map_tensors(
+        lambda tensor: tensor[:, places % present], (state.walkers, state.independent)
     )
     if count > present:
-        new = (places >= present).view(1, -1, 1).expand_as(move)
-        x, drawn = next_starts(state.minima, state.record, count, step, "newcomer")
-        team, move = walkers.restart(team, new, x, _FIRST_STEP), drawn.where(new, move)
+        new = (places >= present).view(1, -1, 1).expand_as(independent)
+        x, unrelated = next_starts(state.minima, count, step, "newcomer")
+        team = walkers.restart(team, new, x, _FIRST_STEP)
+        independent = unrelated.where(new, independent)
     points = state.x.new_zeros(len(state.x), state.x.shape[1] // present * count, state.x.shape[2])
-    return state._replace(x=points, cost=points[..., 0] + torch.inf, walkers=team, move=move)
+    return state._replace(
+        x=points, cost=points[..., 0] + torch.inf, walkers=team, independent=independent
+    )
 
 
 def _with_minima(state: MemeticState, endings: Endings, finished: Tensor) -> MemeticState:
@@ -221,19 +225,18 @@ def _with_minima(state: MemeticState, endings: Endings, finished: Tensor) -> Mem
     kept = ranking(cost)[:, :size]
     minima = Population(take(torch.cat([old.x, endings.x], 1), kept), cost.gather(1, kept))
     noise = noise.gather(1, kept)
-    # A move has succeeded if it gave a new minimum that ranks in the better half.
-    succeeded = cost[:, size:] < old.cost[:, size // 2, None]
-    record = noted(state.record, state.move, finished, succeeded.unsqueeze(2))
     improved = minima.cost[:, :1] + noise[:, :1] + state.noise[:, :1] < old.cost[:, :1]
     return state._replace(
-        minima=minima, noise=noise, record=record, stale=(state.stale + finished.sum(1)) * ~improved
+        minima=minima, noise=noise, stale=(state.stale + finished.sum(1)) * ~improved
     )
 
 
-def _after_epoch(state: MemeticState, endings: Endings, step: Step) -> tuple[MemeticState, Tensor]:
+def _after_epoch(
+    state: MemeticState, endings: Endings, patience: int, step: Step
+) -> tuple[MemeticState, Tensor]:
     """Count the votes. A population that has long stopped improving has one too, and is dropped."""
     (x, cost), noise = state.minima, state.noise[:, :1]
-    over = state.stale > _PATIENCE * (3 + x.shape[2])
+    over = state.stale > patience * (3 + x.shape[2])
     own = Endings(
         x[:, :1], cost[:, :1].where(over, torch.inf), noise, _EPOCH_VOTES * over.to(x.dtype), over
     )
