@@ -17,6 +17,7 @@ from torchode._inputs.plan import make_plan
 from torchode._messages import read_flag
 from torchode._methods.base import Method
 from torchode._parallel.executors import Job, spread_trials
+from torchode._parallel.points import PointSharing, shares_points
 from torchode._problem import Problem
 from torchode._result import Result
 from torchode._saving.checkpoint import CheckpointFile
@@ -91,7 +92,8 @@ def minimize(
         callback: gets the current `Result` after each step; a true return stops the run.
         progress: show a bar. By default only for a long run on a terminal or in a notebook.
         checkpoint: a file to save to at intervals, and to resume from if it exists.
-        executor: a `concurrent.futures.Executor` to spread the trials over.
+        executor: a `concurrent.futures.Executor` to spread the trials over or, if they are fewer
+            than its workers, the points of each step.
     """
     seconds = math.inf if max_time is None else read_number(max_time, "max_time")
     progress = None if progress is None else read_flag(progress, "progress")
@@ -132,10 +134,12 @@ def minimize(
         if equality_tol is not None and not plan.has_equalities:
             raise ValueError("equality_tol is given, but no equality; pass equalities=, or omit it")
         evaluator = Evaluator(plan, objective, vectorized, plan.trials)
-        if executor is not None:
+        if executor is not None and not shares_points(executor, plan, device):
             job = Job(objective, vectorized, plan.trials, dtype is not None)
             result = spread_trials(executor, plan, job, device or plan.device, seconds, progress)
         else:
+            if executor is not None:
+                evaluator.objective.spread = PointSharing(executor)
             scheduler = Scheduler(plan)
             file = None if checkpoint is None else CheckpointFile(checkpoint, scheduler)
             scheduler = scheduler if file is None else file.scheduler

@@ -1,10 +1,10 @@
 """Calling the user's objective and constraints, and checking what they return."""
 
-import functools
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -44,7 +44,7 @@ class UserFunction:
             )
         self.function, self.vectorized = function, read_flag(vectorized, "vectorized")
         self.compiled: Callable[..., Any] | None = None
-        self.map: Callable[..., Iterable[Any]] = map  # Over the points, if not `vectorized`.
+        self.spread: Callable[..., Tensor] | None = None  # Has workers make the calls.
         self._is_constraints, self._trials = is_constraints, trials
         self._probe_rows = vectorized and trials > 1
 
@@ -96,10 +96,12 @@ class UserFunction:
         return values
 
     def _call(self, x: Tensor, data: Any, noise: Tensor | None) -> Any:
+        if self.spread is not None:
+            return self.spread(self, x, data, noise)
         if self.vectorized:
             return (self.compiled or call)(self.function, x, data, noise)
         takes_numpy = getattr(self.function, "takes_numpy", None)
-        function, calls = takes_numpy or self.function, []
+        function, returned = takes_numpy or self.function, []
         for trial in range(len(x)):
             given = _rows((x, () if data is None else (data,), noise), trial)
             if takes_numpy:  # Converted once, for all points.
@@ -107,8 +109,8 @@ class UserFunction:
             points, row, draws = given
             for place, point in enumerate(points):
                 copy = point.copy() if takes_numpy else point.clone()
-                calls.append((copy, row, None if draws is None else draws[place, ...]))
-        returned = list(self.map(functools.partial(_call_point, function), calls))
+                keywords = {} if draws is None else {"noise": draws[place, ...]}
+                returned.append(_unshared(function(copy, *row, **keywords)))
         return self._stacked(returned, x).unflatten(0, x.shape[:2])
 
     def _stacked(self, returned: list[Any], x: Tensor) -> Tensor:
@@ -163,9 +165,9 @@ def _rows(tree: Any, rows: slice | int) -> Any:
     return map_tensors(lambda tensor: tensor[rows], tree)
 
 
-def _call_point(function: Callable[..., Any], arguments: tuple[Any, tuple[Any, ...], Any]) -> Any:
-    point, data, noise = arguments
-    return function(point, *data) if noise is None else function(point, *data, noise=noise)
+def _unshared(returned: Any) -> Any:
+    """A function may write each of its results into the same array."""
+    return returned.copy() if isinstance(returned, np.ndarray) else returned
 
 
 def call(function: Callable[..., Any], x: Tensor, data: Any, noise: Tensor | None) -> Any:

@@ -188,6 +188,8 @@ def plan(
         probing = (walkers.nudge != 0) | (walkers.stride.abs() > 1)
         calm, still = (calm | still) > probing.any(2, keepdim=True), torch.zeros_like(still)
     quiet = (walkers.quiet + 1) * calm
+    if here.excess is None and walkers.nudge is None:  # After a good step, the promise is sound.
+        quiet = quiet + _QUIET_ROUNDS * ((walkers.idle == 0) & (promise < _ROUGHLY / 100 * lag))
     lost = (walkers.idle >= _PATIENCE) | (here.value.abs() == torch.inf)
     arrived = (quiet >= _QUIET_ROUNDS) | still
     walkers = walkers._replace(x=x, descent=descent, promise=promise, quiet=quiet * ~arrived)

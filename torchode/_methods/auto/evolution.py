@@ -22,7 +22,7 @@ _VOTES, _HORIZON = 6, 100
 
 @dataclass(frozen=True)
 class _RankedSHADE(SHADE):
-    """SHADE with a short memory, for which all successes count alike, shrunk to `clock.pop_size`."""
+    """SHADE with a short memory, for which all successes count alike. It shrinks to `pop_size`."""
 
     _CELLS = 6
 

@@ -172,7 +172,7 @@ def _reshaped(state: StrategyState, path: Tensor, stretch: Tensor, total: Tensor
 
 
 def _weights_by_rank(state: StrategyState, points: Tensor, cost: Tensor, step: Step) -> Tensor:
-    """Each point's weight: (trials, runs, Np). The penalty keeps the box's faces from attracting."""
+    """Each point's weight: (trials, runs, Np). The penalty keeps the bounds from attracting."""
     by_rank = state.rates.weights
     size = by_rank.shape[2]
     outside = (state.x - points) / (step.upper - step.lower).clamp(min=torch.finfo(cost.dtype).tiny)

@@ -39,7 +39,7 @@ _PLAIN = (
 )
 _WITH_INEQUALITIES = (Kind.SCOUTS, 0.1), (Kind.DE, 0.55), (Kind.DESCENTS, 0.1), (Kind.NEAR, 0.1)
 _WITH_EQUALITIES = (Kind.DE, 0.35), (Kind.DESCENTS, 0.25)
-_DISPENSABLE = Kind.SCAN, Kind.DE, Kind.NEAR, Kind.WIDE  # A short round drops these in turn.
+_DISPENSABLE = Kind.NEAR, Kind.DE, Kind.SCAN, Kind.WIDE  # A short round drops these in turn.
 
 
 class Job(NamedTuple):
@@ -116,11 +116,11 @@ def _divide_round(length: int, job: Job) -> list[tuple[Kind, int]]:
     shortest = max(200 * job.dim, 60 * (job.fixed_size or 0))
     later = length * sum(share for _, share in shares)
     if job.dim < _FEW and not job.constrained:  # There, descents find nearly all that there is.
-        later *= 0.6
+        later, shortest = 0.55 * later, max(shortest, 800 * job.dim)
     for dispensable in (*_DISPENSABLE, None):
         total = sum(share for _, share in shares)
         parts = [(kind, int(later * share / total)) for kind, share in shares]
-        if all(evals * (1 + 2 * (kind is Kind.SCAN)) >= shortest for kind, evals in parts):
+        if all(evals >= (60 * job.dim if kind is Kind.SCAN else shortest) for kind, evals in parts):
             return [(opening, length - sum(evals for _, evals in parts)), *parts]
         shares = [pair for pair in shares if pair[0] is not dispensable]
     return [(opening, length)]

@@ -164,7 +164,7 @@ class Memetic(Method):
         votes = (finished & state.independent & (team.cost < team.first_cost)).to(cost.dtype)
         parts = cost, team.noise * arrived, votes, arrived
         endings = Endings(team.descent.here.x, *(part.squeeze(2) for part in parts))
-        state = _with_minima(state, endings, finished)
+        state = _with_minima(state._replace(walkers=team), endings, finished)
         state, over = _after_epoch(state, endings, self._PATIENCE, step)
         x, independent = next_starts(state.minima, finished.shape[1], step)
         leaving = finished | over.unsqueeze(2)
@@ -236,7 +236,9 @@ def _after_epoch(
 ) -> tuple[MemeticState, Tensor]:
     """Count the votes. A population that has long stopped improving has one too, and is dropped."""
     (x, cost), noise = state.minima, state.noise[:, :1]
-    over = state.stale > patience * (3 + x.shape[2])
+    # Starts that were made before the last record say little, and a leader is let finish.
+    waited = state.stale > patience * (3 + x.shape[2]) + 2 * endings.cost.shape[1]
+    over = waited & (state.walkers.cost.amin(1) + noise >= cost[:, :1])
     own = Endings(
         x[:, :1], cost[:, :1].where(over, torch.inf), noise, _EPOCH_VOTES * over.to(x.dtype), over
     )
