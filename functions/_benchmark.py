@@ -45,6 +45,7 @@ class Benchmark:
         always_rotated: the suite itself asks for a rotation about the minimiser.
         dim_step: every dimension is a multiple of this.
         immovable: why it can be neither shifted nor rotated, if that is so.
+        withdrawn: its organisers dropped it, so it can be had by name but is not in its suite.
     """
 
     landscape: Callable[[int, Numbers], Landscape]
@@ -55,6 +56,7 @@ class Benchmark:
     always_rotated: bool = False
     dim_step: int = 1
     immovable: str | None = None
+    withdrawn: bool = False
 
     def problem(
         self, name: str, dim: int, numbers: Numbers, *, shift: bool, rotate: bool, noise: bool

@@ -84,6 +84,7 @@ def suite(
             data_dir=data_dir,
         )
         for entry, benchmark in _entries(_normalised(name)).items()
+        if not benchmark.withdrawn
     ]
 
 

@@ -6,6 +6,7 @@ maths library is rounded to float32, which drops the bits on which libraries dif
 """
 
 import hashlib
+import math
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -34,6 +35,10 @@ class Numbers:
     @property
     def instance(self) -> str:
         return "generated" if self._drawn else "official" if self._read else "plain"
+
+    @property
+    def has_files(self) -> bool:
+        return self._folder is not None
 
     def uniform(self, label: str, count: int) -> Array:
         """The first `count` draws from (0, 1) of the stream with this label."""
@@ -80,6 +85,14 @@ class Numbers:
         )
         return stack * (1 + jitter * self._gaussian(f"{file}/jitter", dim)) if jitter else stack
 
+    def block(self, file: str, dim: int, index: int, shape: tuple[int, ...]) -> Array:
+        """Block `index` of the official file for this `dim`, whose line ends mean nothing."""
+        path, table = self._load(f"{file}_D{dim}", f"the official files may not cover dim={dim}")
+        size = math.prod(shape)
+        if table.size < (index + 1) * size:
+            raise ValueError(f"{path} has {table.size} numbers; the official file has more")
+        return table.ravel()[index * size : (index + 1) * size].reshape(shape)
+
     def _gaussian(self, label: str, dim: int) -> Array:
         radial, angular = self.uniform(label, 2 * dim * dim).reshape(2, dim, dim)
         return _portable(np.sqrt(-2 * np.log(radial)) * np.cos(2 * np.pi * angular))
@@ -114,19 +127,21 @@ class Numbers:
             )
         return stack
 
-    def _load(self, file: str) -> tuple[Path, Array]:
+    def _load(self, file: str, hint: str = "") -> tuple[Path, Array]:
         assert self._folder is not None
         self._read = True
         suite, _, stem = file.partition("/")
         # CEC-2008 was published as MATLAB files only.
         suffixes = (".txt", ".mat") if suite == "cec2008" else (".txt",)
-        for folder in (self._folder / suite, self._folder):
+        # The second is the layout of minionpy's copy.
+        for name in (suite, suite.replace("cec", "input_data_"), ""):
             for suffix in suffixes:
-                if (path := folder / f"{stem}{suffix}").is_file():
+                if (path := self._folder / name / f"{stem}{suffix}").is_file():
                     return path, _read_table(path)
         raise FileNotFoundError(
             f"{stem}.txt is in neither {self._folder} nor {self._folder / suite}; put the "
             f"official {suite} files there, or leave out data_dir for a generated instance"
+            + (hint and f" ({hint})")
         )
 
 

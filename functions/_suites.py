@@ -5,6 +5,7 @@ from dataclasses import replace
 from ._benchmark import Benchmark, around
 from ._cec import CEC2005, CEC2008, CODE2014, SADE2009
 from ._cec2006 import CEC2006
+from ._cec2017 import CEC2017, CEC2022
 from ._plain import plain
 
 
@@ -66,5 +67,7 @@ SUITES: dict[str, dict[str, Benchmark]] = {
     "cec2005": _numbered(CEC2005),
     "cec2006": _numbered(CEC2006, "g{:02}"),
     "cec2008": _numbered(CEC2008),
+    "cec2017": _numbered(CEC2017),
+    "cec2022": _numbered(CEC2022),
     "sade2009": _numbered(SADE2009),
 }

@@ -20,12 +20,15 @@ every_group = pytest.mark.parametrize("group", GROUPS)
 UNUSUAL = ["lennard-jones", "thomson"]
 NAMES = [name for name in functions.names() if name not in UNUSUAL]
 SUITES = [suite for suite in functions.suites() if suite != "cec2006"]
-every_problem = pytest.mark.parametrize("group", [*GROUPS, "clusters", "cec2006"])
+RECENT = ["cec2017", "cec2022"]
+every_problem = pytest.mark.parametrize("group", [*GROUPS, "clusters", "cec2006", *RECENT])
 
 
 def build(group, dim, **options):
     if group == "clusters":
         return [functions.get(name, 3 * dim) for name in UNUSUAL]
+    if group in RECENT and dim:  # Hybrid functions split the coordinates in tenths.
+        return functions.suite(group, 10 * (1 + dim // 10), **options)
     if group not in ("plain", "moved"):
         return functions.suite(group, dim, **options)
     options |= {"shift": group == "moved", "rotate": group == "moved"}
@@ -98,7 +101,7 @@ def test_moving_a_function_does_not_uncover_what_lies_outside_its_box(name):
         assert (values >= problem.fmin).all()
 
 
-@every_group
+@pytest.mark.parametrize("group", [*GROUPS, *RECENT])
 def test_values_are_finite_in_the_box_and_so_are_gradients_at_the_minimum(group):
     for problem in problems(group, 5):
         x = torch.cat([problem.xmin[None], sample(problem, 8)[0]]).requires_grad_()
@@ -108,10 +111,11 @@ def test_values_are_finite_in_the_box_and_so_are_gradients_at_the_minimum(group)
         assert x.grad.isfinite().all(), problem
 
 
-@every_group
+@pytest.mark.parametrize("group", [*GROUPS, *RECENT])
 def test_gradients_match_finite_differences(group):
     rough = {"weierstrass", "cec2005/f11", "code2014/f12", "sade2009/f14"}
     rough |= {f"{suite}/f{k}" for suite in ("cec2005", "code2014") for k in range(15, 26)}
+    rough |= {f"cec2017/f{k}" for k in (17, 19, 20, 29, 30)} | {"cec2022/f7", "cec2022/f8"}
     for problem in problems(group, 5):
         if problem.name not in rough:
             x, noise = sample(problem, 1)
@@ -154,6 +158,8 @@ def test_a_trial_gets_the_same_bits_alone_as_in_a_batch(group, points, dim, dtyp
         ("griewank", 5, 7, 301),
         ("gulf", 5, 333, 3),
         ("cec2005/f11", 5, 301, 31),
+        ("cec2017/f27", 3, 1101, 31),
+        ("cec2017/f29", 3, 1001, 50),
     ],
 )
 @pytest.mark.usefixtures("threads")
@@ -212,10 +218,20 @@ def test_a_first_call_in_inference_mode_does_not_break_later_gradients():
 
 
 @pytest.mark.parametrize(
-    "name", ["hartmann-6", "helical-valley", "paviani", "perm", "cec2005/f4", "cec2005/f24"]
+    "name",
+    [
+        "hartmann-6",
+        "helical-valley",
+        "paviani",
+        "perm",
+        "cec2005/f4",
+        "cec2005/f24",
+        pytest.param("cec2017/f29", marks=pytest.mark.slow),
+        "thomson",
+    ],
 )
 def test_one_graph_serves_any_number_of_trials(name):
-    problem = resized(name, 3, shift=True, rotate=True)
+    problem = resized(name, 3, shift=name not in UNUSUAL, rotate=name not in UNUSUAL)
     graphs = []
 
     def keep(graph, _):

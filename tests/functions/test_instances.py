@@ -18,12 +18,15 @@ PINNED = {
     "cec2005": 173.570486356,
     "cec2008": 7.3867462186,
     "sade2009": 114.2502962635,
+    "cec2017": 406.2782103951,
+    "cec2022": 130.1530180241,
 }
 
 
 @pytest.mark.parametrize("suite", PINNED)
 def test_generated_instances_stay_the_same(suite):
-    problems = functions.suite(suite, 4, shift=True, rotate=True, seed=7, noise=False)
+    dim = 10 if suite in ("cec2017", "cec2022") else 4
+    problems = functions.suite(suite, dim, shift=True, rotate=True, seed=7, noise=False)
     values = [problem(problem.bounds @ torch.tensor([0.4, 0.6]).double()) for problem in problems]
     assert torch.stack(values).asinh().sum() == pytest.approx(PINNED[suite], rel=0, abs=1e-8)
 

@@ -15,6 +15,8 @@ SIZES = {
     "cec2005": 25,
     "cec2006": 24,
     "cec2008": 7,
+    "cec2017": 29,
+    "cec2022": 12,
     "sade2009": 14,
 }
 
@@ -27,9 +29,10 @@ def test_four_names_are_public():
 def test_suites_list_their_entries_in_order():
     assert functions.suites() == list(SIZES)
     for suite, size in SIZES.items():
-        listed = [problem.name for problem in functions.suite(suite, 3)]
+        listed = [problem.name for problem in functions.suite(suite, 10)]
         pattern = "{}/g{:02}" if suite == "cec2006" else "{}/f{}"
-        assert listed == [pattern.format(suite, number) for number in range(1, size + 1)]
+        numbers = [1, *range(3, 31)] if suite == "cec2017" else range(1, size + 1)
+        assert listed == [pattern.format(suite, number) for number in numbers]
 
 
 @pytest.mark.parametrize(
@@ -87,7 +90,7 @@ def test_each_paper_keeps_its_own_box(name, dim, box):
 
 
 def test_problems_with_only_a_starting_range_have_their_minimum_outside_it():
-    free = [p for suite in SIZES for p in functions.suite(suite, 4) if not p.bounded]
+    free = [p for suite in SIZES for p in functions.suite(suite, 10) if not p.bounded]
     expected = ["code2014/f24", "cec2005/f7", "cec2005/f25", "sade2009/f7", "sade2009/f8"]
     assert [problem.name for problem in free] == expected
     assert all((problem.xmin < problem.bounds[:, 0]).all() for problem in free)
@@ -121,6 +124,7 @@ def test_numpy_and_float_whole_numbers_are_accepted():
         ("cec2006/g06", {"shift": True}, ValueError, "cannot be shifted or rotated"),
         ("thomson", {"rotate": True}, ValueError, "leave out shift and rotate"),
         ("lennard-jones", {"dim": 13}, ValueError, "multiple of 3, such as 12 or 15"),
+        ("cec2017/f11", {"dim": 15}, ValueError, "multiple of 10, such as 10 or 20"),
         ("sphere", {"dim": 0}, ValueError, "at least 1"),
         ("sphere", {"dim": 2.5}, ValueError, "dim must be a whole number"),
         ("sphere", {"dim": float("inf")}, ValueError, "dim must be a whole number"),
