@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from torchode._methods.gnode import GNO2DE as GNO2DE
     from torchode._methods.gnode import GNODE as GNODE
     from torchode._methods.jde import JDE as JDE
+    from torchode._methods.lsrtde import LSRTDE as LSRTDE
     from torchode._methods.memetic import Memetic as Memetic
     from torchode._methods.opposition import CODE as CODE
     from torchode._methods.opposition import ODE as ODE
@@ -56,6 +57,7 @@ _HOME_OF = {
     "SHADE": "_methods.shade",
     "LSHADE": "_methods.shade",
     "JSO": "_methods.shade",
+    "LSRTDE": "_methods.lsrtde",
     "Memetic": "_methods.memetic",
     "Opposition": "_methods.opposition",
     "Method": "_methods.base",

@@ -11,6 +11,7 @@ from torchode._methods.base import Method
 from torchode._methods.de import DE
 from torchode._methods.gnode import GNO2DE, GNODE
 from torchode._methods.jde import JDE
+from torchode._methods.lsrtde import LSRTDE
 from torchode._methods.memetic import Memetic
 from torchode._methods.opposition import CODE, ODE, QODE, RDE
 from torchode._methods.pso import OPSO, OPSODE, PSO, PSODE
@@ -42,6 +43,7 @@ METHODS: dict[str, Callable[..., Method]] = {
     "shade": SHADE,
     "lshade": LSHADE,
     "jso": JSO,
+    "lsrtde": LSRTDE,
     "memetic": Memetic,
 }
 

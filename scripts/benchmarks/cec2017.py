@@ -1,0 +1,118 @@
+"""Run the contest of CEC 2017 on its official instances, which minionpy's package holds.
+
+    python scripts/benchmark.py cec2017 ranks     # the methods of scripts/studies/cec2017.toml
+    python scripts/benchmark.py cec2017 time      # L-SRTDE beside minionpy's, both on all cores
+    python scripts/benchmark.py cec2017 errors    # L-SRTDE beside its authors' results, at D = 30
+
+Each is that study file with a few keys changed, and runs one process on each core.
+"""
+
+import argparse
+import contextlib
+import multiprocessing
+import os
+import sys
+import tempfile
+import time
+import tomllib
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import minionpy
+import numpy as np
+import torch
+
+import torchode
+
+STUDY = Path(__file__).parents[1] / "studies" / "cec2017.toml"
+OFFICIAL = Path(minionpy.__file__).with_name("cec_input_data")
+# The mean errors that Stanovov and Semenkin (2024) give for D = 30, in the official numbering.
+PUBLISHED = {1: 0, 3: 0, 4: 58.8, 5: 2.31, 7: 38.1, 8: 2.35, 9: 0, 10: 288, 21: 202, 22: 100}
+
+
+def run(study: dict[str, Any], folder: str, cores: int) -> torchode.Study:
+    context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    with ProcessPoolExecutor(cores, context, torch.set_num_threads, (1,)) as pool:
+        return torchode.run_study(study, folder, executor=pool)
+
+
+def mean_errors(found: torchode.Study) -> np.ndarray:
+    """For each cell. The contest counts an error below 1e-8 as 0."""
+    trials = found.trials
+    errors = trials.error.where(~trials.success, 0)
+    return errors.groupby([trials.function, trials.method], sort=False).mean().to_numpy()
+
+
+def show_ranks(study: dict[str, Any], folder: str, cores: int) -> None:
+    found = run(study, folder, cores)
+    print(found.table("ranks"))
+    print("Share of the trials that reached the target:")
+    print(found.summary.groupby("method", sort=False).sr.mean().round(3).to_string(header=False))
+
+
+def show_errors(study: dict[str, Any], folder: str, cores: int) -> None:
+    names = [f"cec2017/f{number}" for number in PUBLISHED]
+    found = run(study | {"methods": "lsrtde", "functions": names, "dim": 30}, folder, cores)
+    print(f"{'':4}{'torchode':>10}{'authors':>10}")
+    for (number, theirs), ours in zip(PUBLISHED.items(), mean_errors(found), strict=True):
+        print(f"f{number:<3}{ours:10.3g}{theirs:10.3g}")
+
+
+def show_time(study: dict[str, Any], folder: str, cores: int) -> None:
+    # minionpy's driver always runs the withdrawn f2, so ours does too.
+    names = [f"cec2017/f{number}" for number in range(1, 31)]
+    started, used = time.perf_counter(), sum(os.times()[:4])
+    found = run(study | {"methods": "lsrtde", "functions": names}, folder, cores)
+    ours = time.perf_counter() - started, sum(os.times()[:4]) - used
+
+    budget = study["max_evals_per_dim"] * study["dim"]
+    settings = {"max_evals": budget, "nthreads": cores, "dump_results": False}
+    started, used = time.perf_counter(), sum(os.times()[:4])
+    with _without_output():
+        peer = minionpy.benchmark("cec", study["trials"], study["dim"], "LSRTDE", **settings)
+    theirs = time.perf_counter() - started, sum(os.times()[:4]) - used
+
+    errors = mean_errors(found), np.mean(peer.results, 0) - 100 * np.arange(1, 31)
+    print(f"30 functions, {study['trials']} trials, D = {study['dim']}, {cores} cores")
+    print(f"{'':10}{'seconds':>9}{'CPU seconds':>13}{'median of the mean errors':>27}")
+    for name, (wall, cpu), error in zip(
+        ("torchode", "minionpy"), (ours, theirs), errors, strict=True
+    ):
+        print(f"{name:10}{wall:9.1f}{cpu:13.1f}{np.median(error):27.3g}")
+    spent = found.trials.nfev.mean() / budget
+    print(f"torchode stops a trial at the target, and used {spent:.0%} of the evaluations.")
+
+
+@contextlib.contextmanager
+def _without_output() -> Iterator[None]:
+    """minionpy's C++ prints a line for each run."""
+    sys.stdout.flush()
+    kept = os.dup(1)
+    with tempfile.TemporaryFile() as sink:
+        os.dup2(sink.fileno(), 1)
+        try:
+            yield
+        finally:
+            os.dup2(kept, 1)
+            os.close(kept)
+
+
+def main() -> None:
+    tasks = {"ranks": show_ranks, "time": show_time, "errors": show_errors}
+    study = tomllib.loads(STUDY.read_text("utf-8")) | {"data_dir": str(OFFICIAL)}
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("task", choices=tasks)
+    parser.add_argument("--trials", type=int, default=study["trials"])
+    parser.add_argument("--dim", type=int, default=study["dim"], choices=(10, 30, 50, 100))
+    parser.add_argument("--cores", type=int, default=os.cpu_count())
+    parser.add_argument("--out", help="for ranks: keep the study here, so that it can resume")
+    options = parser.parse_args()
+    if options.out and options.task != "ranks":
+        parser.error("--out is for ranks; the other tasks always start afresh")
+    study |= {"trials": options.trials, "dim": options.dim}
+    with tempfile.TemporaryDirectory() as scratch:
+        tasks[options.task](study, options.out or scratch, options.cores)

@@ -1,0 +1,115 @@
+"""L-SRTDE, step by step against its definition, and as a whole against its authors' results."""
+
+import math
+import tomllib
+from pathlib import Path
+
+import pytest
+import torch
+from methods.stepping import Stepper, share, sphere
+
+import torchode
+from torchode import LSRTDE, functions
+from torchode._methods import lsrtde
+from torchode._study.plan import plan_study
+
+ROOT = Path(__file__).resolve().parents[2]
+
+
+def test_successes_overwrite_the_oldest_in_order_and_the_fittest_of_them_reach_the_top():
+    search = Stepper(LSRTDE(), trials=3, size=7)
+    rings, places = search.state.newest.x.tolist(), [0] * 3
+    kept = search.state.cost.tolist()
+    for _ in range(6):
+        points, needed = search.ask(), search.state.base_cost
+        state = search.tell()
+        for trial, ring in enumerate(rings):
+            won = points[trial][sphere(points[trial]) <= needed[trial]]
+            for point in won:
+                ring[places[trial]] = point.tolist()
+                places[trial] = (places[trial] + 1) % 7
+            kept[trial] = sorted(kept[trial] + sphere(won).tolist())[:7]
+            assert state.success_rate[trial] == len(won) / 7
+        assert (state.newest.x.tolist(), state.cost.tolist()) == (rings, kept)
+        assert torch.equal(sphere(state.x), state.cost)
+        assert torch.equal(sphere(state.newest.x), state.newest.cost)
+
+
+def test_the_pull_of_the_fittest_starts_from_the_base_vector():
+    search = Stepper(LSRTDE(), trials=1, size=2000, dim=1)
+    state = search.state
+    # With the newest at a and the top at b, the pull F (b - a) and the difference F (a - b) cancel.
+    newest = state.newest._replace(x=torch.full_like(state.x, 0.5))
+    search.state = state._replace(x=torch.full_like(state.x, -0.25), newest=newest)
+    assert (search.ask() == 0.5).all()
+
+
+@pytest.mark.parametrize(("rate", "elite"), [(0, 70), (0.1, 34), (0.9, 2)])
+def test_the_success_rate_raises_F_and_narrows_the_elite(rate, elite):
+    search = Stepper(LSRTDE(), size=100)
+    state = search.state._replace(success_rate=torch.full_like(search.state.success_rate, rate))
+    F, _ = lsrtde._draw_settings(state, search.step())
+    assert F.mean().item() == pytest.approx(0.4 + 0.25 * math.tanh(5 * rate), abs=0.002)
+    assert F.std().item() == pytest.approx(0.02, rel=0.1)
+    pbest, other = lsrtde._draw_from_top(state, search.step())
+    ranks = (state.cost[:, None] < sphere(pbest)[..., None]).sum(-1)
+    assert ranks.unique().tolist() == list(range(elite))
+    assert (pbest != other).any(-1).all()
+
+
+def test_donors_among_the_newest_are_drawn_by_rank():
+    search = Stepper(LSRTDE(), trials=2000, size=10)
+    newest = search.state.newest
+    donors = sphere(lsrtde._draw_by_rank(newest, search.step()))
+    ranks = (newest.cost[:, None] < donors[..., None]).sum(-1)
+    expected = (-0.3 * torch.arange(10)).softmax(0).tolist()
+    assert [share(ranks == k) for k in range(10)] == pytest.approx(expected, abs=0.01)
+
+
+def test_the_memory_moves_halfway_to_the_lehmer_mean_and_rests_without_a_success():
+    search = Stepper(LSRTDE(), trials=2, size=4)
+    search.ask()
+    CR = torch.tensor([[0.5, 1, 0.1, 0.1]] * 2, dtype=torch.float64)
+    search.state = search.state._replace(base_cost=torch.zeros_like(CR), CR=CR)
+    memory = search.tell(CR.new_tensor([[-3, -1, 5, 5], [5, 5, 5, 5]])).memory
+    assert memory.CR[0].tolist() == pytest.approx([(1 + 1.75 / 2.5) / 2, 1, 1, 1, 1])
+    assert memory.CR[1].tolist() == [1] * 5
+    assert memory.oldest.tolist() == [[1], [0]]
+
+
+def test_the_population_shrinks_linearly_from_20_D_to_4():
+    sizes = []
+
+    def noting(x):
+        sizes.append(x.shape[1])
+        return sphere(x)
+
+    torchode.minimize(noting, [(-1, 1)] * 3, method="lsrtde", max_evals=2000, tol=0, seed=0)
+    sizes = sizes[sizes.index(60) :]
+    for step in range(1, len(sizes) - 1):
+        assert sizes[step] == int(60 - 56 * sum(sizes[:step]) / 2000)
+    assert sizes[-2] == 4
+
+
+def test_it_follows_an_equality():
+    problem = functions.get("cec2006/g11")
+    goal = {"target": problem.fmin + 1e-4, "max_evals": 20_000}
+    assert torchode.minimize(problem, method="lsrtde", trials=5, seed=0, **goal).success.all()
+
+
+def test_the_manual_shows_the_contest_study_as_it_is_kept():
+    text = (ROOT / "scripts" / "studies" / "cec2017.toml").read_text("utf-8")
+    assert text in (ROOT / "docs" / "studies.md").read_text("utf-8")
+    plan = plan_study(tomllib.loads(text) | {"functions": "cec2017/f5"})
+    assert [cell.arguments["max_evals"] for cell in plan.cells] == [100_000] * 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("number", "published"), [(1, 0), (5, 2.31), (7, 38.1)])
+def test_errors_at_D_30_are_within_twice_the_authors(number, published):
+    official = Path(pytest.importorskip("minionpy").__file__).with_name("cec_input_data")
+    problem = functions.get(f"cec2017/f{number}", 30, data_dir=official)
+    result = torchode.minimize(
+        problem, method="lsrtde", trials=8, seed=0, target=problem.fmin + 1e-8
+    )
+    assert (result.fun - problem.fmin).mean() <= 2 * published + 1e-8

@@ -1,0 +1,184 @@
+"""L-SRTDE: DE that sets F and the pull of the fittest from its success rate.
+
+Stanovov and Semenkin (2024), "Success rate-based adaptive differential evolution L-SRTDE for CEC
+2024 competition". Their program stores each success at once, so that the rest of the generation
+can build on it. Here a generation is bred from the previous one as a whole.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchode._methods.base import Method, Work
+from torchode._operators.crossover import binomial
+from torchode._operators.population import take
+from torchode._operators.repair import redraw
+from torchode._operators.selection import ranking, replace
+from torchode._step import Clock, Step
+
+_CELLS = 5
+_F_SPREAD = 0.02
+_CR_SPREAD = 0.05
+_RANK_PRESSURE = 3  # The fittest of the newest is e^3 times as likely a donor as the least fit.
+
+
+class Newest(NamedTuple):
+    """The latest successes, in a ring in which each new one overwrites the oldest."""
+
+    x: Tensor  # (trials, Np, D)
+    cost: Tensor  # (trials, Np)
+    oldest: Tensor  # (trials, 1): the place that is written next
+
+
+class Memory(NamedTuple):
+    """The means of the CR that succeeded in recent generations."""
+
+    CR: Tensor  # (trials, cells)
+    oldest: Tensor  # (trials, 1): the cell that is written next
+
+
+class LSRTDEState(NamedTuple):
+    x: Tensor  # (trials, Np, D): the paper's top population, the fittest of all successes
+    cost: Tensor  # (trials, Np)
+    newest: Newest
+    memory: Memory
+    success_rate: Tensor  # (trials, 1): of the last generation
+    base_cost: Tensor  # (trials, Np): what each candidate of the last `ask` has to match
+    CR: Tensor  # (trials, Np): the share of its coordinates that came from the mutant
+
+
+@dataclass(frozen=True)
+class LSRTDE(Method):
+    """The winner of the CEC 2024 contest. Its populations shrink from `pop_size` (20 D) to 4.
+
+    It paces itself to end with the budget, so give it only as much as it should use.
+    """
+
+    @property
+    def _resizes(self) -> bool:
+        return True
+
+    @property
+    def _eager_work(self) -> Work:
+        return Work(launches=340, bytes_per_coordinate=1250)
+
+    def default_pop_size(self, dim: int, max_evals: int) -> int:
+        return min(20 * dim, max_evals // 10)
+
+    def start(self, x: Tensor, cost: Tensor, step: Step) -> LSRTDEState:
+        order, first = ranking(cost), cost.new_zeros(len(x), 1, dtype=torch.int64)
+        return LSRTDEState(
+            x,
+            cost,
+            newest=Newest(take(x, order), cost.gather(1, order), first),
+            memory=Memory(cost.new_ones(len(x), _CELLS), first.clone()),
+            success_rate=cost.new_full((len(x), 1), 0.5),
+            base_cost=torch.zeros_like(cost),
+            CR=torch.zeros_like(cost),
+        )
+
+    def ask(self, state: LSRTDEState, step: Step) -> tuple[Tensor, LSRTDEState]:
+        (_, size, dim), newest, random = state.x.shape, state.newest, step.random
+        chosen = random.integers("base", size, size).squeeze(-1)
+        base = take(newest.x, chosen)
+        pbest, top = _draw_from_top(state, step)
+        F, CR = _draw_settings(state, step)
+        mutant = base + F * (pbest - base + _draw_by_rank(newest, step) - top)
+        candidate = binomial(base, mutant, CR, random)
+        crossed = (candidate - base).abs().sign().sum(-1) / dim
+        state = state._replace(base_cost=newest.cost.gather(1, chosen), CR=crossed)
+        return redraw(candidate, base, step), state
+
+    def tell(self, state: LSRTDEState, points: Tensor, cost: Tensor, step: Step) -> LSRTDEState:
+        size, succeeded = cost.shape[1], cost <= state.base_cost
+        costs = torch.cat([state.cost, cost.masked_fill(~succeeded, torch.inf)], 1)
+        fittest = ranking(costs)[:, :size]
+        return state._replace(
+            x=take(torch.cat([state.x, points], 1), fittest),
+            cost=costs.gather(1, fittest),
+            newest=_overwrite_oldest(state.newest, points, cost, succeeded),
+            memory=_remember(state, cost, succeeded),
+            success_rate=succeeded.sum(1, keepdim=True).to(cost.dtype) / size,
+        )
+
+    def adopt(
+        self, state: LSRTDEState, chosen: Tensor, points: Tensor, cost: Tensor
+    ) -> LSRTDEState:
+        """The points join the newest too, or nothing would be bred from them."""
+        x, new_cost = replace(state.newest.x, state.newest.cost, points, cost, chosen)
+        state = state._replace(newest=state.newest._replace(x=x, cost=new_cost))
+        return super().adopt(state, chosen, points, cost)
+
+    def _between_steps(self, state: LSRTDEState, step: Step, clock: Clock) -> LSRTDEState:
+        first, last = clock.pop_size, self.min_pop_size
+        size = max(last, int(first + (last - first) * clock.nfev / clock.budget))
+        if size >= state.x.shape[1]:
+            return state
+        top, newest = ranking(state.cost)[:, :size], state.newest
+        ring = ranking(newest.cost)[:, :size].sort(1).values  # The survivors keep their order.
+        return state._replace(
+            x=take(state.x, top),
+            cost=state.cost.gather(1, top),
+            newest=Newest(take(newest.x, ring), newest.cost.gather(1, ring), newest.oldest % size),
+            base_cost=state.base_cost[:, :size].contiguous(),
+            CR=state.CR[:, :size].contiguous(),
+        )
+
+
+def _draw_settings(state: LSRTDEState, step: Step) -> tuple[Tensor, Tensor]:
+    """Each candidate's F and CR: (trials, Np, 1)."""
+    size, random = state.x.shape[1], step.random
+    mean_F = 0.4 + 0.25 * (5 * state.success_rate).tanh()
+    mean_CR = state.memory.CR.gather(1, random.integers("cell", _CELLS, size).squeeze(-1))
+    F = mean_F.unsqueeze(-1) + _F_SPREAD * random.normal("F", size)
+    return F, (mean_CR.unsqueeze(-1) + _CR_SPREAD * random.normal("CR", size)).clamp(0, 1)
+
+
+def _draw_from_top(state: LSRTDEState, step: Step) -> tuple[Tensor, Tensor]:
+    """One of the fittest, who are the fewer the more succeed, and any other: (trials, Np, D)."""
+    size, order = state.x.shape[1], ranking(state.cost)
+    elite = (0.7 * (-7 * state.success_rate).exp() * size).long().clamp(min=2)
+    first = step.random.integers("pbest", elite.unsqueeze(-1), size).squeeze(-1)
+    second = step.random.integers("top donor", size - 1, size).squeeze(-1)
+    second = second + (second >= first)
+    return take(state.x, order.gather(1, first)), take(state.x, order.gather(1, second))
+
+
+def _draw_by_rank(newest: Newest, step: Step) -> Tensor:
+    """Donors (trials, Np, D), of which rank i has the weight exp(-3 i / Np)."""
+    size = newest.x.shape[1]
+    share = step.random.uniform("ranked donor", size).squeeze(-1)
+    place = (1 + share * math.expm1(-_RANK_PRESSURE)).log() / -_RANK_PRESSURE
+    rank = (place * size).long().clamp(max=size - 1)
+    return take(newest.x, ranking(newest.cost).gather(1, rank))
+
+
+def _overwrite_oldest(newest: Newest, points: Tensor, cost: Tensor, succeeded: Tensor) -> Newest:
+    """Store the points that `succeeded` (trials, Np) marks, in their order."""
+    trials, size = cost.shape
+    after = (newest.oldest + succeeded.cumsum(1)) % size
+    # Each place names its source. Failures go to a spare place in front, which is then dropped.
+    place = after.masked_fill(after == 0, size) * succeeded
+    own = torch.arange(-1, size, device=cost.device).expand(trials, -1)
+    source = own.scatter(1, place, own[:, 1:] + size)[:, 1:]
+    x = take(torch.cat([newest.x, points], 1), source)
+    return Newest(
+        x, torch.cat([newest.cost, cost], 1).gather(1, source), after[:, -1:].contiguous()
+    )
+
+
+def _remember(state: LSRTDEState, cost: Tensor, succeeded: Tensor) -> Memory:
+    """Move the oldest cell halfway to the Lehmer mean of the CR, weighted by their gains."""
+    memory, tiny = state.memory, torch.finfo(cost.dtype).tiny
+    gain = (state.base_cost - cost).nan_to_num(0.0).clamp(min=0)
+    # As shares of the greatest gain, the sums cannot overflow.
+    weighted = gain / gain.amax(1, keepdim=True).clamp(min=tiny) * state.CR
+    total = weighted.sum(1, keepdim=True)
+    mean = torch.where(total > 0, (weighted * state.CR).sum(1, keepdim=True) / total, 1.0)
+    learned = succeeded.any(1, keepdim=True)
+    written = learned & (torch.arange(_CELLS, device=cost.device) == memory.oldest)
+    CR = torch.where(written, (memory.CR + mean) / 2, memory.CR)
+    return Memory(CR, (memory.oldest + learned) % _CELLS)
