@@ -12,7 +12,7 @@ PACKAGE = Path(torchode.__file__).parent
 # A module may import from its own line and from the lines below it.
 LAYERS = [
     {"__main__", "_cli"},
-    {"_study"},
+    {"_study", "_fit"},
     {"functions", "_plot", "_measures", "_adapters"},
     {"_minimize", "_optimizer"},
     {"_parallel"},

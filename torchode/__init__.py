@@ -9,6 +9,8 @@ if TYPE_CHECKING:
     from torchode import functions as functions
     from torchode._adapters import ModuleProblem as ModuleProblem
     from torchode._adapters import from_numpy as from_numpy
+    from torchode._fit.api import fit as fit
+    from torchode._fit.result import Fits as Fits
     from torchode._methods.base import Method as Method
     from torchode._methods.de import DE as DE
     from torchode._methods.gnode import GNO2DE as GNO2DE
@@ -62,6 +64,8 @@ _HOME_OF = {
     "Opposition": "_methods.opposition",
     "Method": "_methods.base",
     "minimize": "_minimize",
+    "fit": "_fit.api",
+    "Fits": "_fit.result",
     "Optimizer": "_optimizer",
     "ModuleProblem": "_adapters",
     "from_numpy": "_adapters",

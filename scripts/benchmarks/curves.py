@@ -1,19 +1,18 @@
-"""Fit 2,000 damped sinusoids in one call, against a loop over SciPy's vectorized DE.
+"""Fit 2,000 damped sinusoids in one call, against a loop over curve_fit started at the truth.
 
 A curve is a exp(-d t) sin(w t + p) at 60 times from 0 to 4, with Gaussian noise. It counts as
-fitted if its squared error is no greater than that of its true parameters. Both optimizers run
-with their defaults, and torchode's time includes any compiling.
+fitted if its squared error is no greater than that of its true parameters. `fit` gets only the
+bounds. Times are the process's CPU time on one thread, the least of three runs.
 """
 
 import argparse
 import math
 import time
-from types import ModuleType
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
-from scipy.optimize import differential_evolution
 
 import torchode
 
@@ -24,67 +23,70 @@ TRUE_RANGES = [(0.5, 3), (0.1, 1), (2, 25), (-math.pi, math.pi)]
 BOUNDS = [(0, 5), (0, 2), (2, 25), (-math.pi, math.pi)]
 
 
-def curve(parameters: Any, library: ModuleType = np) -> Any:
-    """(..., 4) -> (..., 60), in NumPy or in torch."""
-    amplitude, decay, frequency, phase = (parameters[..., i, None] for i in range(4))
-    t = library.asarray(TIMES)
-    return amplitude * library.exp(-decay * t) * library.sin(frequency * t + phase)
+def sinusoid(t: Any, amplitude: Any, decay: Any, frequency: Any, phase: Any) -> Any:
+    return amplitude * np.exp(-decay * t) * np.sin(frequency * t + phase)
 
 
-def squared_error(parameters: Any, samples: Any, library: ModuleType = np) -> Any:
-    return ((curve(parameters, library) - samples) ** 2).sum(-1)
+def torch_sinusoid(t: Any, amplitude: Any, decay: Any, frequency: Any, phase: Any) -> Any:
+    return amplitude * torch.exp(-decay * t) * torch.sin(frequency * t + phase)
 
 
-def fit_with_torchode(samples: np.ndarray, args: argparse.Namespace) -> np.ndarray:
-    result = torchode.minimize(
-        lambda x, rows: squared_error(x, rows[:, None], torch),
-        BOUNDS,
-        data=samples,
-        method=args.method,
-        seed=args.seed,
-        polish=args.polish,
-    )
-    print(f"torchode used {result.nfev.double().mean():,.0f} evaluations a curve")
-    return result.fun.numpy()
+def make_curves(count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The true parameters (count, 4) and the samples (count, 60)."""
+    random = np.random.default_rng(seed)
+    truth = random.uniform(*np.transpose(TRUE_RANGES), (count, 4))
+    return truth, sinusoid(TIMES, *truth.T[..., None]) + random.normal(0, NOISE, (count, 60))
 
 
-def fit_with_scipy(samples: np.ndarray, args: argparse.Namespace) -> np.ndarray:
-    def objective(x: np.ndarray, row: np.ndarray) -> np.ndarray:
-        return squared_error(x.T, row)
+def squared_error(parameters: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    return ((sinusoid(TIMES, *parameters.T[..., None]) - samples) ** 2).sum(-1)
 
-    settings = {"vectorized": True, "updating": "deferred"}
-    np.random.seed(args.seed)
-    return np.array(
-        [differential_evolution(objective, BOUNDS, (row,), **settings).fun for row in samples]
-    )
+
+def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
+    """What `work` returns, and the least of its CPU times on one thread."""
+    torch.set_num_threads(1)
+    seconds = []
+    for _ in range(repeats):
+        started = time.process_time()
+        answer = work()
+        seconds.append(time.process_time() - started)
+    return answer, min(seconds)
 
 
 def main() -> None:
+    from scipy.optimize import curve_fit
+
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--curves", type=int, default=2000)
-    parser.add_argument("--scipy-curves", type=int, help="time SciPy on the first so many only")
-    parser.add_argument("--method", default="auto")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--polish", action="store_true")
+    parser.add_argument("--method", help="also time `minimize` with this method, such as auto")
     args = parser.parse_args()
+    truth, samples = make_curves(args.curves, args.seed)
 
-    random = np.random.default_rng(args.seed)
-    truth = random.uniform(*np.transpose(TRUE_RANGES), (args.curves, 4))
-    samples = curve(truth) + random.normal(0, NOISE, (args.curves, len(TIMES)))
-    true_error = squared_error(truth, samples)
+    def loop() -> Any:
+        return [curve_fit(sinusoid, TIMES, *one)[0] for one in zip(samples, truth, strict=True)]
 
-    seconds = {}
-    for name, fit, part in (
-        ("torchode", fit_with_torchode, samples),
-        ("SciPy", fit_with_scipy, samples[: args.scipy_curves]),
-    ):
-        if len(part):
-            started = time.perf_counter()
-            error = fit(part, args)
-            seconds[name] = (time.perf_counter() - started) / len(part)
-            fitted = np.mean(error <= true_error[: len(part)])
-            print(
-                f"{name}: {fitted:.2%} of {len(part):,} fitted, {1e3 * seconds[name]:.2f} ms each"
-            )
-    if "SciPy" in seconds:
-        print(f"torchode is {seconds['SciPy'] / seconds['torchode']:.1f} times as fast")
+    def fit(model: Callable[..., Any]) -> Any:
+        return torchode.fit(model, TIMES, samples, BOUNDS, seed=args.seed).params.numpy()
+
+    def minimize() -> Any:
+        def error(points: torch.Tensor, rows: torch.Tensor) -> torch.Tensor:
+            values = torch_sinusoid(torch.from_numpy(TIMES), *points[..., None].unbind(-2))
+            return (values - rows[:, None]).square().sum(-1)
+
+        found = torchode.minimize(error, BOUNDS, data=samples, method=args.method, seed=args.seed)
+        return found.x.numpy()
+
+    contestants = {
+        "curve_fit from the truth": loop,
+        "fit, the same NumPy model": lambda: fit(sinusoid),
+        "fit, the model in torch": lambda: fit(torch_sinusoid),
+    } | ({f"minimize, {args.method}": minimize} if args.method else {})
+    print(f"{'':<28}{'fitted':>8}{'us a curve':>12}{'speed-up':>10}")
+    baseline = None
+    for name, work in contestants.items():
+        found, seconds = timed(work, 1 if work is minimize else 3)
+        baseline = baseline or seconds
+        share = np.mean(squared_error(np.array(found), samples) <= squared_error(truth, samples))
+        each = 1e6 * seconds / args.curves
+        print(f"{name:<28}{share:>8.2%}{each:>12.0f}{baseline / seconds:>10.1f}", flush=True)

@@ -1,0 +1,71 @@
+"""What is known of each curve at the end, as a table that is filled in as curves finish."""
+
+import enum
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Reason(enum.IntEnum):
+    """Why the work on a curve ended. The first two are successes."""
+
+    AGREED = 0
+    SEARCHED = 1
+    NOT_CONVERGED = 2
+    UNFINISHED = 3
+    EMPTY = 4
+    CONSTANT = 5
+    TOO_FEW_POINTS = 6
+    INVALID_DATA = 7
+    CORRELATED_GAPS = 8
+    MODEL_NOT_FINITE = 9
+
+    @property
+    def text(self) -> str:
+        return self.name.lower().replace("_", " ")
+
+
+ADVICE = {
+    Reason.SEARCHED: "the starts disagreed, so this is the best of a global search",
+    Reason.NOT_CONVERGED: "the cost was still falling; pass the parameters as p0 to go on",
+    Reason.UNFINISHED: "the run was interrupted",
+    Reason.EMPTY: "every point is a gap",
+    Reason.CONSTANT: "all values are equal",
+    Reason.TOO_FEW_POINTS: "fewer points than free parameters",
+    Reason.INVALID_DATA: "an infinite y, a sigma of 0 or less, or a negative count",
+    Reason.CORRELATED_GAPS: "a covariance matrix as sigma allows no gaps",
+    Reason.MODEL_NOT_FINITE: "no finite cost anywhere; check the model, x and the bounds",
+}
+
+
+class Outcome(NamedTuple):
+    params: Tensor  # (curves, P)
+    covariance: Tensor  # (curves, P, P)
+    at_bound: Tensor  # (curves, P)
+    undetermined: Tensor  # (curves, P)
+    cost: Tensor  # (curves,)
+    dof: Tensor  # (curves,)
+    starts: Tensor  # (curves,)
+    reason: Tensor  # (curves,)
+
+    @classmethod
+    def blank(cls, curves: int, dim: int, device: torch.device, dtype: torch.dtype) -> "Outcome":
+        def full(value: float, kind: torch.dtype, *shape: int) -> Tensor:
+            return torch.full((curves, *shape), value, dtype=kind, device=device)
+
+        return cls(
+            full(torch.nan, dtype, dim),
+            full(torch.nan, dtype, dim, dim),
+            full(False, torch.bool, dim),
+            full(False, torch.bool, dim),
+            full(torch.nan, dtype),
+            full(0, torch.int64),
+            full(0, torch.int64),
+            full(Reason.UNFINISHED, torch.int64),
+        )
+
+    def write(self, rows: Tensor | slice, part: "Outcome") -> None:
+        """The reason comes last, so after Ctrl-C no curve counts as finished that is not."""
+        for column, values in zip(self, part, strict=True):
+            column[rows] = values.to(column)

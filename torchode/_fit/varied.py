@@ -1,0 +1,88 @@
+"""Finite differences that repeat only the work which a parameter affects.
+
+In `a * exp(-d * t) * sin(w * t)`, a change of `a` or `w` leaves the exponential as it was. So the
+model is run once, on objects that hold a value and its variants, and each operation is applied
+to those variants that reach it. A model that does not take such objects is called as usual.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+# For float64, torch's are two to four times as fast as NumPy's.
+_FASTER = {getattr(np, name): getattr(torch, name) for name in ("exp", "log", "sin", "cos", "tanh")}
+
+
+class Varied:
+    """An array or a tensor, and what it becomes if one parameter changes, for each that matters."""
+
+    def __init__(self, value: Any, variants: dict[int, Any]) -> None:
+        self.value, self.variants = value, variants
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *arguments: Any, **options: Any) -> Any:
+        if method != "__call__" or options:
+            return NotImplemented
+        if ufunc in _FASTER:
+            return _apply(lambda array: _FASTER[ufunc](torch.from_numpy(array)).numpy(), self)
+        return _apply(_power if ufunc is np.power else ufunc, *arguments)
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        return _apply(function, *arguments, **options)
+
+    @classmethod
+    def __torch_function__(
+        cls, function: Any, types: Any, arguments: Any = (), options: Any = None
+    ) -> Any:
+        return _apply(function, *arguments, **(options or {}))
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not callable(method := getattr(type(self.value), name)):
+            raise AttributeError(name)
+        return lambda *arguments, **options: _apply(method, self, *arguments, **options)
+
+    def __bool__(self) -> bool:
+        raise TypeError("a branch cannot follow all variants")
+
+    def __array__(self, *arguments: Any, **options: Any) -> Any:
+        raise TypeError("one array cannot hold all variants")
+
+
+def _apply(function: Callable[..., Any], *arguments: Any, **options: Any) -> Varied:
+    varied = [one for one in arguments if isinstance(one, Varied)]
+    name = getattr(function, "__name__", "")
+    in_place = "out" in options or (name.endswith("_") and not name.endswith("__"))
+    if not varied or in_place or name in ("__setitem__", "__iadd__", "__isub__", "__imul__"):
+        raise TypeError(f"{name} cannot be applied to each variant")
+
+    def result(changed: int) -> Any:
+        chosen = (
+            one.variants.get(changed, one.value) if isinstance(one, Varied) else one
+            for one in arguments
+        )
+        return function(*chosen, **options)
+
+    return Varied(result(-1), {k: result(k) for k in {k for one in varied for k in one.variants}})
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    """`10 ** x` is common, and four times as fast as an exponential."""
+    if not (isinstance(base, int | float) and base > 1):
+        return base**exponent
+    scaled = exponent * math.log(base)
+    return (
+        torch.from_numpy(scaled).exp_().numpy() if isinstance(scaled, np.ndarray) else scaled.exp_()
+    )
+
+
+def _define(name: str, function: Callable[..., Any]) -> None:
+    setattr(Varied, f"__{name}__", lambda *operands: _apply(function, *operands))
+    setattr(Varied, f"__r{name}__", lambda right, left: _apply(function, left, right))
+
+
+for _name in "add sub mul truediv mod and or lt le gt ge eq ne neg pos abs invert".split():  # noqa: SIM905
+    _define(_name, getattr(operator, f"__{_name}__"))
+_define("pow", _power)
