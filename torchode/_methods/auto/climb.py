@@ -19,7 +19,8 @@ from torchode._step import Step
 
 _FIRST_LENGTH = 0.01  # Of the box, in each coordinate.
 _LENGTHS = 3  # Each is twice the one before.
-_PROBES_REACH = 0.3  # Of the length.
+_PROBES_REACH = 0.6  # Of the length.
+_MOMENTUM = 0.9  # The share that stays of a direction that has paid.
 
 
 class ClimbState(NamedTuple):
@@ -46,7 +47,8 @@ class Climb(Search):
 
     def tell(self, state: ClimbState, points: Tensor, cost: Tensor, step: Step) -> ClimbState:
         on_line, which = cost[:, :_LENGTHS].min(1, keepdim=True)
-        growth = (0.3 * (which - 1).to(cost.dtype)).where(on_line < state.cost[:, :1], -0.5).exp()
+        paid = on_line < state.cost[:, :1]
+        growth = (0.3 * which.to(cost.dtype) - 0.2).where(paid, -0.3).exp()
         length = (state.length * growth.unsqueeze(2)).clamp(max=1)
         length = length.masked_fill(length < torch.finfo(cost.dtype).eps / 100, _FIRST_LENGTH)
 
@@ -58,12 +60,13 @@ class Climb(Search):
             1, order, scores.expand_as(order)
         )
 
+        kept = _MOMENTUM * state.direction * paid.unsqueeze(2)
         least = cost.amin(1, keepdim=True)
         better = least < state.cost
         return ClimbState(
             torch.where(better.unsqueeze(2), fittest(points, cost), state.x),
             torch.where(better, least, state.cost),
-            matrix_product(weights.unsqueeze(1), state.probes),
+            kept + (1 - _MOMENTUM**2) ** 0.5 * matrix_product(weights.unsqueeze(1), state.probes),
             length,
             state.probes,
         )

@@ -138,9 +138,13 @@ def _shape(kind: Kind, evals: int, job: Job) -> tuple[int, int, int]:
         return max(1, min(evals // (size * steps), max(_WIDTH // size, 8), most)), size, size
 
     if kind is Kind.DESCENTS:
-        return runs(dim + 1, 40 + 10 * dim, min(_MOST_WALKERS, 4 * _MOST_POINTS // (dim + 1) // 2))
+        most = min(_MOST_WALKERS, 2 * _MOST_POINTS // (dim + 1))
+        # A few walkers keep a pool of workers busy, even if each is left with fewer steps.
+        return max(
+            runs(dim + 1, 40 + 10 * dim, most), runs(dim + 1, dim * min(dim, 8), min(most, 5))
+        )
     if kind is Kind.CLIMB:
-        return runs(min(16, max(4, evals // 8)), 1, 1)
+        return runs(min(12, max(4, evals // 8)), 1, 1)
     if kind is Kind.DE:
         return 1, even(min(0.6 * math.sqrt(evals), 200), 20), 24
     if kind is Kind.SCAN:
