@@ -4,6 +4,7 @@ import contextlib
 import functools
 import inspect
 import itertools
+import re
 import threading
 import types
 from collections.abc import Callable
@@ -83,6 +84,8 @@ class CompileError(Exception):
 
 def _describe(cause: BaseException) -> str:
     line = str(cause).strip().partition("\n")[0] or type(cause).__name__
+    if explanation := re.search(r"Explanation: (.*)", str(cause)):
+        line = f"{line}: {explanation[1][:300]}"
     if "CxxCompiler" in type(cause).__name__:
         return f"on a CPU that needs a C++ compiler ({line})"
     return line

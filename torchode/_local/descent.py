@@ -51,7 +51,7 @@ def longest(step: Tensor) -> Tensor:
 def moved(taken: Tensor, there: Sample, here: Sample) -> Sample:
     """`there` for the walkers that `taken` (trials, walkers, 1) marks, else `here`."""
     masks = taken, taken, taken, taken, taken.unsqueeze(3)
-    return Sample._make(
-        None if new is None else torch.where(mask, new, old)
-        for mask, new, old in zip(masks, there, here, strict=True)
+    fields = zip(masks, there, here, strict=True)
+    return Sample(
+        *[new if new is None else torch.where(mask, new, old) for mask, new, old in fields]
     )

@@ -13,8 +13,8 @@ from torchode._local.descent import Descent, Region, Sample, longest
 from torchode._step import Box, Evaluation
 
 _QUIET_ROUNDS = 2  # In a row, in which nothing is gained or promised that would matter.
-_PATIENCE = 20  # Rounds without a better cost.
-_ROUGHLY = 1e-3  # A minimum that lags behind the best is wanted to this share of its lag.
+_PATIENCE = 15  # Rounds without a better cost.
+_ROUGHLY = 3e-3  # A minimum that lags behind the best is wanted to this share of its lag.
 
 
 class Walkers(NamedTuple):
@@ -91,8 +91,8 @@ def tell(
     walkers: Walkers, points: Tensor, cost: Tensor, evaluation: Evaluation, region: Region
 ) -> Walkers:
     """Take in the evaluation of `points`. `plan` must follow."""
-    count, old = walkers.x.shape[1], walkers.descent
-    cost = cost.unflatten(1, (count, -1))
+    (trials, count, dim), old = walkers.x.shape, walkers.descent
+    cost = cost.reshape(trials, count, dim + 1 if evaluation.gradient is None else 1)
     there = _sample(old, points, cost, evaluation, region)
     kind = quasi_newton if there.excess is None else constrained
     descent, taken = kind.advance(old, there, region)
@@ -111,7 +111,7 @@ def tell(
         first_cost=torch.where(fresh, own, walkers.first_cost),
         idle=(walkers.idle + 1) * (own >= walkers.cost),
     )
-    if walkers.stride is not None and cost.shape[2] > 1:
+    if walkers.stride is not None and evaluation.gradient is None:
         walkers = _probed(walkers, walkers.stride, (cost[..., 1:] < own) > region.smooth, taken)
     return walkers
 
@@ -125,9 +125,9 @@ def _sample(
         if evaluation.excess.shape[2] != descent.multipliers.shape[2]:
             raise ValueError("the constraints must give the same number of values at every step")
         values, jacobian = evaluation.values.reshape(cost.shape), evaluation.jacobian
-        excess = evaluation.excess.unflatten(1, cost.shape[1:])
-    if cost.shape[2] > 1:
-        around = points.unflatten(1, cost.shape[1:])
+        excess = evaluation.excess.reshape(*cost.shape, descent.multipliers.shape[2])
+    if gradient is None:
+        around = points.reshape(*cost.shape, descent.here.x.shape[2])
         points = around[:, :, 0]
         offsets = around[:, :, 1:].diagonal(dim1=2, dim2=3) - points
         gradient = differences.slopes(values.unsqueeze(3), offsets).squeeze(2)
@@ -136,7 +136,6 @@ def _sample(
         else:  # The curvature's share in a difference would hide the floor of a narrow valley.
             known = descent.curvature.diagonal * (descent.gain < torch.inf)
             gradient = gradient - known * (offsets / region.scale) / (2 * region.scale)
-    assert gradient is not None
     # Where a derivative does not exist, as at a cusp, the other coordinates can still move.
     scale, value = region.scale * region.smooth, values[..., :1]
     gradient = (gradient * scale).nan_to_num(0, 0, 0)

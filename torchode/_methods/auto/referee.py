@@ -68,8 +68,8 @@ def look_at(x: Tensor, cost: Tensor, reach: Tensor, step: Step) -> Look:
 
 
 def collapsed(look: Look, step: Step) -> Tensor:
-    """Its points differ by `tol` squared, so that even at a cusp the value has its digits."""
-    return look.extent <= (step.tol * step.tol).unsqueeze(1)
+    """Its points differ by far less than `tol` squared, so that even at a cusp the value has its digits."""
+    return look.extent <= (step.tol * step.tol / 100).unsqueeze(1)
 
 
 def level(look: Look) -> Tensor:

@@ -13,8 +13,8 @@ from torchode._local import constrained
 _STAGES = 6  # A population shrinks in this many stages, because a new shape has its price.
 _MOST_POINTS = 1000
 _FEW = 10  # Coordinates.
-_WIDTH = 160  # Points in a step, where the budget allows it.
-_MOST_WALKERS, _MOST_RUNS = 32, 8
+_WIDTH = 256  # Points in a step, where the budget allows it.
+_MOST_RUNS = 8
 
 
 class Kind(enum.Enum):
@@ -77,7 +77,7 @@ class Phase(NamedTuple):
 
 def sample_size(dim: int, budget: int) -> int:
     """Of the first population. In few dimensions it is wide, since it may hit a narrow well."""
-    wanted = 800 if dim <= 3 else max(16, min(_WIDTH, 20_000 // dim))
+    wanted = 800 if dim <= 3 else max(16, min(160, 20_000 // dim))
     return min(budget, max(4, min(wanted, budget // 25)))
 
 
@@ -116,7 +116,7 @@ def _divide_round(length: int, job: Job) -> list[tuple[Kind, int]]:
     shortest = max(200 * job.dim, 60 * (job.fixed_size or 0))
     later = length * sum(share for _, share in shares)
     if job.dim < _FEW and not job.constrained:  # There, descents find nearly all that there is.
-        later, shortest = 0.55 * later, max(shortest, 800 * job.dim)
+        later, shortest = (0.3 if job.dim <= 4 else 0.55) * later, max(shortest, 800 * job.dim)
     for dispensable in (*_DISPENSABLE, None):
         total = sum(share for _, share in shares)
         parts = [(kind, int(later * share / total)) for kind, share in shares]
@@ -138,10 +138,10 @@ def _shape(kind: Kind, evals: int, job: Job) -> tuple[int, int, int]:
         return max(1, min(evals // (size * steps), max(_WIDTH // size, 8), most)), size, size
 
     if kind is Kind.DESCENTS:
-        most = min(_MOST_WALKERS, 2 * _MOST_POINTS // (dim + 1))
+        most = min(16 * max(dim, 2), 2 * _MOST_POINTS // (dim + 1))
         # A few walkers keep a pool of workers busy, even if each is left with fewer steps.
         return max(
-            runs(dim + 1, 40 + 10 * dim, most), runs(dim + 1, dim * min(dim, 8), min(most, 5))
+            runs(dim + 1, 60 + 6 * dim, most), runs(dim + 1, dim * min(dim, 8), min(most, 5))
         )
     if kind is Kind.CLIMB:
         return runs(min(12, max(4, evals // 8)), 1, 1)
@@ -152,4 +152,4 @@ def _shape(kind: Kind, evals: int, job: Job) -> tuple[int, int, int]:
     if kind is Kind.WIDE:
         return 1, even(evals / (8 * dim), 2 * small), even(evals / (60 * dim), 2 * small)
     size = even(min(4 * dim, evals / (60 * dim)), small) if kind is Kind.NEAR else small
-    return runs(min(size, max(4, evals // 4)), 40 * dim, _MOST_RUNS)
+    return runs(min(size, max(4, evals // 4)), max(40 * dim, 150), _MOST_RUNS)

@@ -40,7 +40,7 @@ class MemeticState(NamedTuple):
 
     @property
     def by_differences(self) -> bool:
-        return self.x.shape[1] > self.independent.shape[1]
+        return self.x.shape[1] != self.independent.shape[1]
 
     @property
     def constrained(self) -> bool:
@@ -154,14 +154,15 @@ class Memetic(Method):
         """Plan each walker's next point, which is a new start for those that have finished."""
         tol = step.tol.view(-1, 1, 1)
         rival = state.minima.cost[:, :1, None]
-        team, finished, arrived = walkers.plan(state.walkers, region, rival, tol * tol)
+        team, finished, arrived = walkers.plan(state.walkers, region, rival, tol * tol / 100)
         returned = evidence.returned(state.tally, team.descent.here.x, team.cost[..., 0], step)
         finished, arrived = finished | returned.unsqueeze(2), arrived | returned.unsqueeze(2)
         if count_if_free(finished.any(1)) == 0:
             return state._replace(walkers=team)
         cost = team.cost.masked_fill(~finished, torch.inf)
         # One that never went downhill has found a plateau, and no minimum.
-        votes = (finished & state.independent & (team.cost < team.first_cost)).to(cost.dtype)
+        say = torch.where(state.independent, 1, _say_of_moves(step))
+        votes = (finished & (team.cost < team.first_cost)).to(cost.dtype) * say
         parts = cost, team.noise * arrived, votes, arrived
         endings = Endings(team.descent.here.x, *(part.squeeze(2) for part in parts))
         state = _with_minima(state._replace(walkers=team), endings, finished)
@@ -189,6 +190,11 @@ class Memetic(Method):
 
     def _converged(self, state: MemeticState, step: Step) -> Tensor:
         return evidence.convinced(state.tally, step)
+
+
+def _say_of_moves(step: Step) -> float:
+    """The vote of a descent that started from other minima. Only in a small space is that far."""
+    return 0.5 if step.lower.shape[2] <= 4 else 0.0
 
 
 def with_walkers(state: MemeticState, count: int, step: Step) -> MemeticState:
