@@ -34,13 +34,13 @@ class Component:
         """M with its rows in the order in which groups of these sizes take them."""
         dim, file = len(self.centre), f"{self.suite}/shuffle_data_{self.number}"
         if self.numbers.has_files:
-            order = self.numbers.block(file, dim, self.index, (dim,)) - 1
-            if not np.array_equal(np.sort(order), np.arange(dim)):
+            rows = self.numbers.block(file, dim, self.index, (dim,)) - 1
+            if not np.array_equal(np.sort(rows), np.arange(dim)):
                 raise ValueError(
                     f"{file}_D{dim}.txt in data_dir does not hold each of the numbers 1 to {dim}; "
                     "replace it with the official file"
                 )
-            return self.matrix()[order.astype(int)]
+            return self.matrix()[rows.astype(int)]
         # As in the official hybrid functions, coordinates are coupled only within their group.
         label, matrix, start = f"{file}/{self.index}", np.zeros((dim, dim)), 0
         order = self.numbers.uniform(label, dim).argsort(kind="stable")

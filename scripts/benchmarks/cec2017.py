@@ -60,29 +60,32 @@ def show_errors(study: dict[str, Any], folder: str, cores: int) -> None:
         print(f"f{number:<3}{ours:10.3g}{theirs:10.3g}")
 
 
-def show_time(study: dict[str, Any], folder: str, cores: int) -> None:
+def errors_of_torchode(study: dict[str, Any], folder: str, cores: int) -> np.ndarray:
     # minionpy's driver always runs the withdrawn f2, so ours does too.
     names = [f"cec2017/f{number}" for number in range(1, 31)]
-    started, used = time.perf_counter(), sum(os.times()[:4])
-    found = run(study | {"methods": "lsrtde", "functions": names}, folder, cores)
-    ours = time.perf_counter() - started, sum(os.times()[:4]) - used
+    return mean_errors(run(study | {"methods": "lsrtde", "functions": names}, folder, cores))
 
+
+def errors_of_minionpy(study: dict[str, Any], _: str, cores: int) -> np.ndarray:
     budget = study["max_evals_per_dim"] * study["dim"]
     settings = {"max_evals": budget, "nthreads": cores, "dump_results": False}
-    started, used = time.perf_counter(), sum(os.times()[:4])
     with _without_output():
-        peer = minionpy.benchmark("cec", study["trials"], study["dim"], "LSRTDE", **settings)
-    theirs = time.perf_counter() - started, sum(os.times()[:4]) - used
+        found = minionpy.benchmark("cec", study["trials"], study["dim"], "LSRTDE", **settings)
+    return np.mean(found.results, 0) - 100 * np.arange(1, 31)
 
-    errors = mean_errors(found), np.mean(peer.results, 0) - 100 * np.arange(1, 31)
+
+CONTESTANTS = {"torchode": errors_of_torchode, "minionpy": errors_of_minionpy}
+
+
+def show_time(study: dict[str, Any], folder: str, cores: int, only: str | None) -> None:
     print(f"30 functions, {study['trials']} trials, D = {study['dim']}, {cores} cores")
-    print(f"{'':10}{'seconds':>9}{'CPU seconds':>13}{'median of the mean errors':>27}")
-    for name, (wall, cpu), error in zip(
-        ("torchode", "minionpy"), (ours, theirs), errors, strict=True
-    ):
-        print(f"{name:10}{wall:9.1f}{cpu:13.1f}{np.median(error):27.3g}")
-    spent = found.trials.nfev.mean() / budget
-    print(f"torchode stops a trial at the target, and used {spent:.0%} of the evaluations.")
+    print("torchode ends a trial at the target; minionpy's driver is not told of it.")
+    print(f"{'':10}{'seconds':>9}{'CPU seconds':>13}{'median of the mean errors':>27}", flush=True)
+    for name in [only] if only else CONTESTANTS:
+        started, used = time.perf_counter(), sum(os.times()[:4])
+        errors = CONTESTANTS[name](study, folder, cores)
+        wall, cpu = time.perf_counter() - started, sum(os.times()[:4]) - used
+        print(f"{name:10}{wall:9.1f}{cpu:13.1f}{np.median(errors):27.3g}", flush=True)
 
 
 @contextlib.contextmanager
@@ -100,19 +103,24 @@ def _without_output() -> Iterator[None]:
 
 
 def main() -> None:
-    tasks = {"ranks": show_ranks, "time": show_time, "errors": show_errors}
     study = tomllib.loads(STUDY.read_text("utf-8")) | {"data_dir": str(OFFICIAL)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("task", choices=tasks)
+    parser.add_argument("task", choices=("ranks", "time", "errors"))
     parser.add_argument("--trials", type=int, default=study["trials"])
     parser.add_argument("--dim", type=int, default=study["dim"], choices=(10, 30, 50, 100))
     parser.add_argument("--cores", type=int, default=os.cpu_count())
     parser.add_argument("--out", help="for ranks: keep the study here, so that it can resume")
+    parser.add_argument("--only", choices=CONTESTANTS, help="for time: one of the two")
     options = parser.parse_args()
     if options.out and options.task != "ranks":
         parser.error("--out is for ranks; the other tasks always start afresh")
     study |= {"trials": options.trials, "dim": options.dim}
     with tempfile.TemporaryDirectory() as scratch:
-        tasks[options.task](study, options.out or scratch, options.cores)
+        if options.task == "ranks":
+            show_ranks(study, options.out or scratch, options.cores)
+        elif options.task == "time":
+            show_time(study, scratch, options.cores, options.only)
+        else:
+            show_errors(study, scratch, options.cores)
