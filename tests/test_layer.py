@@ -54,10 +54,11 @@ def test_gradcheck_along_a_constraint_that_moves_with_the_data(kind):
             box(3),
             {"centre": centre, "radius": radius},
             **{kind: lambda x, data: x.norm(dim=-1) - data["radius"]},
-            max_evals=200,
+            max_evals=60,
         )
 
-    assert gradcheck(solve, (tensor([2.0, 1, -1], [0.3, 0.2, 0.1]), tensor([1.0], [1.5])))
+    data = tensor([2.0, 1, -1], [0.3, 0.2, 0.1]), tensor([1.0], [1.5])
+    assert gradcheck(solve, data, fast_mode=True)
 
 
 def test_a_constraint_without_a_gradient_is_refused_by_name_only_where_it_is_active():

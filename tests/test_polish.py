@@ -225,3 +225,12 @@ def test_an_objective_without_gradients_is_polished_by_differences(adapt):
 def test_differences_in_too_many_coordinates_are_refused():
     with pytest.raises(ValueError, match="up to 2,000 coordinates"):
         run(torchode.from_numpy(lambda x: x.sum(-1)), [(0, 1)] * 2001, **AT_ONCE)
+
+
+def test_gradients_that_gaps_turn_to_nan_give_way_to_differences():
+    rows = torch.tensor([[0.5, 0.5, 0.5], [0.5, torch.nan, 0.5]], dtype=torch.float64)
+
+    def objective(x, row):
+        return (valley(x).unsqueeze(-1) + 0.5 - row[:, None]).square().nansum(-1).sqrt()
+
+    assert run(objective, data=rows, **AT_ONCE).fun.max() < 1e-10

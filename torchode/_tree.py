@@ -90,4 +90,4 @@ def where_trials(mask: Tensor, chosen: Tree, other: Tree) -> Tree:
             return choose(first, second, mask.view(-1, 1))
         return torch.where(mask.view([-1] + [1] * (first.ndim - 1)), first, second)
 
-    return chosen if chosen is other else map_tensors(pick, chosen, other)
+    return map_tensors(pick, chosen, other)

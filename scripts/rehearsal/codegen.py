@@ -49,6 +49,8 @@ def _pretend_to_have_a_card() -> None:
     torch.cuda.current_device = lambda: 0
     torch.cuda._lazy_init = lambda: None
     torch._C._ensureCUDADeviceGuardSet()
+    # The operator's own binding would ask for the card, even for a fake tensor.
+    torch.Tensor.__invert__ = lambda tensor: torch.bitwise_not(tensor)
     if not torch.version.cuda:
         torch._C._cuda_getCurrentRawStream = None
     for interface in CudaInterface, CudaInterface.Worker:

@@ -177,3 +177,23 @@ for make in (
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert done.stdout.count("GB of memory") == 3, done.stderr
+
+
+def test_data_may_be_a_data_frame_with_nullable_types():
+    pandas = pytest.importorskip("pandas")
+    frame, seen = pandas.DataFrame({"a": [1, None], "b": [2.5, 3]}).convert_dtypes(), []
+    torchode.minimize(
+        lambda x, rows: seen.append(rows) or sphere(x), box(2), data=frame, max_evals=4
+    )
+    assert torch.cat(seen).nan_to_num(-1).tolist() == [[1, 2.5], [-1, 3]]
+    with pytest.raises(TypeError, match="numeric columns"):
+        torchode.minimize(sphere, box(2), data=frame.assign(name=["x", "y"]))
+
+
+def test_a_list_of_rows_gets_short_advice():
+    with pytest.raises(ValueError, match=r"pad them .* or use fit") as caught:
+        torchode.minimize(sphere, box(2), data=[torch.ones(n) for n in range(1, 300)])
+    assert len(str(caught.value)) < 300
+    with pytest.raises(TypeError) as caught:
+        torchode.minimize(lambda x, rows: x - rows[:, None], box(2), data=[torch.ones(2)] * 5)
+    assert "stack them" in caught.value.__notes__[0]

@@ -1,6 +1,8 @@
 import functools
+import itertools
 import multiprocessing
 import pickle
+import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
@@ -107,3 +109,19 @@ def test_tensors_that_an_objective_holds_move_to_the_workers_gpu(monkeypatch):
     monkeypatch.setattr(torch.UntypedStorage, "cuda", lambda self, gpu: moved.append(gpu) or self)
     assert pickle.loads(sent).open(torch.device("cuda:1"))(2).tolist() == [2, 2, 2]
     assert moved == [torch.device("cuda:1")]
+
+
+@pytest.mark.parametrize(("method", "vectorized"), [("auto", False), ("memetic", True)])
+def test_workers_share_the_points_of_one_trial(method, vectorized):
+    meeting = threading.Barrier(2, timeout=60)  # Only calls that overlap get past it.
+    calls = itertools.count()
+
+    def objective(x):
+        if next(calls) < 2:
+            meeting.wait()
+        return sphere(x)
+
+    settings = {"method": method, "vectorized": vectorized, "max_evals": 300, "seed": 0}
+    with ThreadPoolExecutor(4) as executor:
+        shared = minimize(objective, box(3), executor=executor, polish=True, **settings)
+    assert_same(shared, minimize(sphere, box(3), polish=True, **settings))

@@ -1,4 +1,4 @@
-"""Checkpoints of released formats keep opening. The files in format-1/ must never be remade."""
+"""Checkpoints of released formats keep opening. The files in format-*/ must never be remade."""
 
 import shutil
 from pathlib import Path
@@ -10,7 +10,7 @@ from objectives import box, sphere
 
 from torchode import minimize
 
-FOLDER = Path(__file__).parent / "format-1"
+FILES = sorted(Path(__file__).parent.glob("format-*/*.ckpt"))
 STEPS_SAVED = 5
 
 
@@ -27,6 +27,10 @@ def run(name, checkpoint, **extras):
             "polish": True,
             "history": True,
         }
+    if name.endswith("equality"):
+        extras |= {"method": name.split("-")[0], "equalities": lambda x: x.prod(-1) - 2}
+    if name.startswith("auto-"):
+        extras |= {"method": "auto", "pop_size": None}
     return minimize(
         lambda x, *data: sphere(x),
         box(2),
@@ -35,21 +39,20 @@ def run(name, checkpoint, **extras):
     )
 
 
-@pytest.mark.parametrize("file", sorted(FOLDER.glob("*.ckpt")), ids=lambda file: file.stem)
-def test_a_version_1_checkpoint_goes_on_from_where_it_stopped(file, tmp_path, device):
+@pytest.mark.parametrize("file", FILES, ids=lambda file: f"{file.parent.name}-{file.stem}")
+def test_a_checkpoint_goes_on_from_where_it_stopped(file, tmp_path, device):
     saved, seen = safetensors.torch.load_file(file), []
     rows = saved["batch.0.rows"]
     result = run(file.stem, shutil.copy(file, tmp_path), callback=seen.append, device=device)
     assert (seen[0].nit.cpu()[rows] == STEPS_SAVED + 1).all()
     assert (seen[0].fun.cpu()[rows] <= saved["batch.0.record.cost"]).all()
-    assert (result.fun.cpu()[rows] < saved["batch.0.record.cost"]).any()
+    assert (result.nfev.cpu()[rows] > saved["batch.0.record.nfev"]).all()
+    assert (result.fun.cpu()[rows] < saved["batch.0.record.cost"].clamp(min=1e-20)).any()
     assert torch.equal(result.fun, sphere(result.x))
 
 
 def test_every_kind_of_method_has_a_fixture():
     from torchode._methods import METHODS, get_method
 
-    covered = {
-        type(get_method(file.stem)) for file in FOLDER.glob("*.ckpt") if file.stem in METHODS
-    }
+    covered = {type(get_method(file.stem)) for file in FILES if file.stem in METHODS}
     assert covered == {type(get_method(name)) for name in METHODS}

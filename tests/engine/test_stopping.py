@@ -142,9 +142,9 @@ def test_a_result_prints_briefly_and_numbers_its_best_trial():
 
 
 def test_a_batch_is_split_when_its_population_grows(monkeypatch):
-    run = functools.partial(minimize, bounds=box(2), trials=12, max_evals=12_000, tol=0, seed=0)
+    run = functools.partial(minimize, bounds=box(10), trials=12, max_evals=100_000, tol=0, seed=0)
     whole, spy = run(bumpy), Spy(bumpy)
-    monkeypatch.setattr(sizing, "_CPU_POINTS", 250)
+    monkeypatch.setattr(sizing, "_CPU_POINTS", 12 * 160)
     assert_same(whole, run(spy))
     assert len(spy.seen[0]) == 12
     assert min(len(x) for x in spy.seen) <= 6

@@ -9,7 +9,7 @@ from objectives import ALL_METHODS, Spy, assert_same, box, bumpy, sphere
 from rehearsal.counting import Counter, as_on_a_gpu
 
 from torchode import Optimizer, Status, minimize
-from torchode._backends import devices, payoff, sizing
+from torchode._backends import devices, lookahead, payoff, sizing
 from torchode._engine.scheduler import Scheduler
 from torchode._methods import get_method
 
@@ -18,16 +18,18 @@ from torchode._methods import get_method
 def small_card(monkeypatch):
     """A card of 8 MB, which stands for one a thousand times as large."""
     monkeypatch.setattr(sizing, "_ALWAYS_FREE", 0)
+    monkeypatch.setattr(lookahead, "_ON_A_GPU", lookahead._ON_A_GPU // 1000)
     devices.keep_freed_memory()  # Its one block is the host's.
     with as_on_a_gpu(8e6):
         yield 8e6
 
 
 @pytest.mark.parametrize(
-    ("method", "dim", "evals"), [("auto", 2, 4000), ("de", 2, 300), ("lshade", 10, 1800)]
+    ("method", "dim", "evals"),
+    [("auto", 2, 4000), ("de", 2, 300), ("lshade", 10, 1800)],
 )
 def test_a_job_larger_than_the_card_is_sized_to_fit_it(method, dim, evals, small_card):
-    trials = {"auto": 150, "de": 1000, "lshade": 40}[method]
+    trials = {"auto": 50, "de": 1000, "lshade": 40}[method]
     with Counter() as counter:
         result = minimize(
             bumpy, box(dim), method=method, trials=trials, max_evals=evals, tol=0, compile=False

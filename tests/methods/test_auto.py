@@ -21,26 +21,36 @@ def run(objective, bounds=None, **settings):
 
 @pytest.fixture
 def brisk(monkeypatch):
-    """A timetable that goes through every search, and a change of size, in 1,500 evaluations."""
-    sizes = {Kind.DE: (20, 12), Kind.WIDE: (24, 12)}
-    phases = [
-        Phase(kind, 300 * place, 300 * place + 300, *sizes.get(kind, (10, 10)))
-        for place, kind in enumerate(Kind)
-    ]
-    monkeypatch.setattr(timetable, "_phases", lambda *_: phases)
-    return {"max_evals": 1500, "tol": 0}
+    """A timetable that goes through every search, and a change of size, in about 100 steps."""
+
+    def phases(job):
+        shapes = dict.fromkeys(Kind, (1, 10, 10))
+        shapes |= {Kind.DE: (1, 20, 12), Kind.WIDE: (1, 24, 12), Kind.SCOUTS: (2, 6, 6)}
+        shapes[Kind.DESCENTS] = (2, job.dim + 1, job.dim + 1)
+        return [
+            Phase(kind, 200 * at, 200 * at + 200, *shapes[kind]) for at, kind in enumerate(Kind)
+        ]
+
+    monkeypatch.setattr(timetable, "phases", phases)
+    return {"max_evals": 1400, "tol": 0}
 
 
-@given(st.integers(4, 10**12), st.integers(1, 1000), st.none() | st.integers(4, 2000))
-def test_the_timetable_covers_the_budget_with_workable_populations(budget, dim, fixed_size):
-    phases = timetable._phases(budget, dim, fixed_size)
-    assert (phases[0].kind, phases[0].start, phases[-1].end) == (Kind.SCOUT, 0, budget)
+@given(
+    st.integers(4, 10**12),
+    st.integers(1, 3000),
+    st.none() | st.integers(4, 2000),
+    st.sampled_from([(False, False), (True, False), (True, True)]),
+)
+def test_the_timetable_covers_the_budget_with_workable_sizes(budget, dim, fixed_size, kinds):
+    phases = timetable.phases(timetable.Job(budget, dim, fixed_size, *kinds))
+    assert (phases[0].start, phases[-1].end) == (0, budget)
     assert all(one.end == following.start for one, following in itertools.pairwise(phases))
     for phase in phases:
         first, last = phase.size_at(phase.start), phase.size_at(phase.end - 1)
-        assert 4 <= last <= first <= (fixed_size or 1000)
+        assert (2 if phase.kind is Kind.DESCENTS else 4) <= last <= first
+        assert phase.runs * first <= (fixed_size or 2000)
         assert fixed_size in (None, last)
-        assert len(phases) == 1 or phase.end - phase.start >= 2 * first
+        assert len(phases) == 1 or phase.end - phase.start >= 2 * phase.runs * first
 
 
 @settings(max_examples=20)
@@ -64,7 +74,7 @@ def test_a_trial_is_the_same_alone_as_in_a_batch_in_every_phase(brisk, dim, dtyp
     assert (batch.points.abs() <= 5).all()
 
 
-@pytest.mark.parametrize("calls", [35, 55, 85])
+@pytest.mark.parametrize("calls", [1, 12, 35, 50, 65, 80, 95, 110])
 def test_a_run_resumes_from_every_phase(brisk, calls, tmp_path):
     whole, rest = Spy(bumpy), Spy(bumpy)
     expected = run(whole, box(3), **brisk)
@@ -74,14 +84,15 @@ def test_a_run_resumes_from_every_phase(brisk, calls, tmp_path):
     assert torch.equal(whole.seen[-1], rest.seen[-1])
 
 
+@pytest.mark.slow
 def test_every_search_traces_whole_and_runs_on_meta(brisk):
     def step(fixed, record, state):
         points, state = ask_tell.ask(fixed, record, state)
         return ask_tell.tell(fixed, record, state, points, Evaluation(sphere(points)))
 
-    optimizer = Optimizer(box(3), trials=2, max_evals=1500, device="meta")
+    optimizer = Optimizer(box(3), trials=2, max_evals=1400, device="meta")
     traced, searches = torch.compile(step, backend="eager", fullgraph=True), set()
-    while len(searches) < 3:
+    while len(searches) < 6:
         optimizer.tell(sphere(optimizer.ask()))
         record, state = optimizer._batch.state[:2]
         if type(state.running) not in searches:
@@ -99,14 +110,18 @@ def test_a_given_population_size_is_kept_throughout():
 def test_an_easy_problem_ends_early_whatever_its_scale_and_offset(scale, offset):
     result = run(lambda x: scale * sphere(x) + offset, box(4))
     assert result.success.all()
-    assert result.nfev.max() < 5000
+    assert result.nit.max() <= 24
     assert (result.x - 1).abs().max() < (1e-4 if offset else 1e-10)
 
 
+def quartic(x):
+    return sphere(x).square()
+
+
 def test_a_looser_tolerance_ends_sooner_and_none_uses_the_budget():
-    loose, usual, none = (run(sphere, box(4), tol=tol, max_evals=4000) for tol in (1e-2, None, 0))
+    loose, usual, none = (run(quartic, box(4), tol=tol, max_evals=9000) for tol in (1e-2, None, 0))
     assert loose.nfev.sum() < usual.nfev.sum()
-    assert usual.fun.max() < loose.fun.min() <= loose.fun.max() < 1e-4
+    assert usual.fun.max() < loose.fun.max() < 1e-4
     assert (none.status == Status.MAX_EVALS).all()
 
 
@@ -114,14 +129,16 @@ def test_an_ill_conditioned_rotated_valley_is_learnt():
     axes = torch.linalg.qr(torch.randn(8, 8, generator=torch.Generator().manual_seed(0))).Q
     stretch = axes.double() * torch.logspace(0, 4, 8)
     result = run(lambda x: ((x - 1) @ stretch).square().sum(-1), box(8), target=1e-10)
-    assert result.nfev.max() < 7000
+    assert result.success.all()
+    assert result.nit.median() < 150
 
 
 @pytest.mark.parametrize("dim", [30, 120])
-def test_badly_scaled_coordinates_cost_evaluations_in_proportion_to_their_number(dim):
+def test_badly_scaled_coordinates_take_few_steps(dim):
     scales = torch.logspace(0, 6, dim)
     result = run(lambda x: (scales * (x - 1).square()).sum(-1), box(dim), target=1e-6, trials=2)
-    assert result.nfev.max() < 500 * dim
+    assert result.success.all()
+    assert result.nit.max() < 300
 
 
 @pytest.mark.parametrize("name", ["rastrigin", "schwefel-2.26"])
@@ -183,3 +200,54 @@ def test_the_tip_of_g06s_thin_crescent_is_found(dtype):
         dtype=dtype,
     )
     assert result.success.all()
+
+
+def test_rosenbrock_takes_few_calls_and_no_trial_settles_for_its_local_minimum():
+    spy = Spy(problem := functions.get("rosenbrock", dim=5, shift=True))
+    result = run(spy, problem.bounds)
+    assert result.success.all()
+    assert result.fun.max() < 1e-10
+    assert len(spy.seen) <= 500
+
+
+def test_success_is_never_claimed_because_the_budget_runs_out():
+    problem = functions.get("rastrigin", dim=8, shift=True, rotate=True)
+    result = run(problem, max_evals=6000, trials=20)
+    assert (result.fun > 0.5).sum() >= 10
+    assert not (result.success & (result.fun > 0.5)).any()
+
+
+def test_kinks_and_steps_are_left_to_the_populations():
+    assert run(lambda x: (x - 1).abs().amax(-1), box(5), target=1e-8, trials=3).success.all()
+    assert run(lambda x: sphere((3 * x).floor()), box(5), target=0, trials=3).success.all()
+
+
+def test_with_integers_it_stops_soon_after_it_has_the_answer():
+    scale, centre = torch.logspace(0, 6, 12), torch.arange(12.0) - 6
+    result = run(
+        lambda x: (scale * (x - centre).square()).sum(-1),
+        box(12, 10),
+        integrality=[True, False] * 6,
+        history=True,
+    )
+    first = (result.history.fun > 1e-5).sum(1, keepdim=True)
+    assert result.success.all()
+    assert (result.nfev / result.history.nfev.gather(1, first)[:, 0]).median() < 2
+
+
+@pytest.mark.parametrize("distance", [1e-1, 1e-5])
+def test_a_warm_start_in_many_dimensions_finds_the_scale_that_works(distance):
+    directions = torch.randn(5000, 8, generator=torch.Generator().manual_seed(0)).double() / 70
+
+    def loss(x):
+        return (x @ directions - distance).square().mean(-1) / distance**2
+
+    assert run(loss, box(5000, 1), x0=[0.0] * 5000, max_evals=1500, trials=1).fun < 1e-6
+
+
+def test_several_guesses_join_the_first_population():
+    spy, guesses = Spy(sphere), torch.tensor([[[0.0, 1], [2, 3], [4, 5]]], dtype=torch.float64)
+    run(spy, box(2), x0=guesses, trials=3, max_evals=40)
+    assert torch.equal(spy.seen[0][:, :3], guesses.expand(3, 3, 2))
+    with pytest.raises(ValueError, match="5 guesses"):
+        run(sphere, box(2), x0=torch.zeros(1, 5, 2), pop_size=4)

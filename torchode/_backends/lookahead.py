@@ -10,6 +10,9 @@ from torchode._backends import devices
 from torchode._random import Stream
 from torchode._tree import map_tensors
 
+# Elements: what a CPU's cache holds. On a GPU, a launch takes as long as a million elements do.
+_ON_A_CPU, _ON_A_GPU = 2**17, 2**21
+
 
 class Lookahead(Stream):
     """The same numbers as `Stream`, drawn for several steps at once.
@@ -21,8 +24,7 @@ class Lookahead(Stream):
 
     def __init__(self, key: Tensor, dtype: torch.dtype) -> None:
         self._key, self._dtype = key, dtype
-        # What a CPU's cache holds. On a GPU, a launch takes as long as a million elements do.
-        self._most_elements = 2**17 if devices.kind_of(key.device) == "cpu" else 2**21
+        self._most_elements = _ON_A_CPU if devices.kind_of(key.device) == "cpu" else _ON_A_GPU
         self.forget()
 
     def forget(self) -> None:

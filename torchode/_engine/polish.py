@@ -20,7 +20,7 @@ from torchode._operators.population import take
 from torchode._random import Stream
 from torchode._result import Status
 from torchode._step import Evaluation
-from torchode._tree import map_tensors, take_trials, where_trials
+from torchode._tree import Tree, map_tensors, take_trials, where_trials
 
 # A search that ends early leaves more than the reserve. Up to this much of it may be used.
 _AMPLE_EVALS = 3000
@@ -177,5 +177,5 @@ def _told(
     return state, finished.flatten()
 
 
-def _keep(wanted: Tensor, tree: Any) -> Any:
+def _keep(wanted: Tensor, tree: Tree) -> Tree:
     return tree if wanted.all() else take_trials(tree, wanted.nonzero().squeeze(1))

@@ -136,8 +136,8 @@ class Scheduler:
         if not self.compiling:
             self.compiled = None
         elif self.compiled is None and compiles_method(self.plan):
-            functions = ask_tell.ask, ask_tell.tell, ask_tell.review
-            self.compiled = Compiled._make(map(self.compiler.for_method, functions))
+            fast = self.compiler.for_method
+            self.compiled = Compiled(fast(ask_tell.ask), fast(ask_tell.tell), fast(ask_tell.review))
 
     def _outlook(self) -> Outlook:
         running = self.running

@@ -1,6 +1,7 @@
 """Constraints in all their forms, as one function that returns inequalities and equalities."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -82,14 +83,16 @@ def _limits(lower: Any, upper: Any, name: str) -> tuple[Tensor, Tensor]:
     return low, high
 
 
-class _OfNumpyPoint(NamedTuple):
+@dataclass(frozen=True)
+class _OfNumpyPoint:
     takes_numpy: Callable[..., Any]
 
     def __call__(self, x: Tensor) -> Any:
         return self.takes_numpy(x.numpy(force=True))
 
 
-class _Linear(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Linear:
     name: str
     matrix: Tensor | None  # (m, D)
 

@@ -8,10 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchode._backends.hints import diagonal_of
 from torchode._backends.kernels.switch import with_kernel
 from torchode._operators.products import ordered_dot, solve
 
 MEMORY = 12  # Steps.
+_TOO_STIFF = 0.7  # The curvature that a step shows, over what the matrix foresaw.
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
@@ -26,7 +28,7 @@ class Dense(NamedTuple):
 
     @property
     def diagonal(self) -> Tensor:
-        return self.matrix.diagonal(dim1=2, dim2=3)
+        return diagonal_of(self.matrix)
 
     def newton_step(self, gradient: Tensor, free: Tensor) -> Tensor:
         """The way to the model's minimum, if only the `free` coordinates move."""
@@ -53,7 +55,7 @@ class Dense(NamedTuple):
         # BFGS soon corrects a matrix that is too soft, but not one that is too stiff, so that is
         # scaled down as a whole (Al-Baali 1998).
         ratio = seen / foreseen
-        factor = torch.where(self.untaught, ratio, ratio.clamp(max=1))
+        factor = torch.where(self.untaught | (ratio < _TOO_STIFF), ratio, 1)
         matrix = self.matrix - expected.unsqueeze(3) * (expected / foreseen).unsqueeze(2)
         matrix = matrix * factor.unsqueeze(3) + change.unsqueeze(3) * (change / seen).unsqueeze(2)
         least = matrix.diagonal(dim1=2, dim2=3).amin(2, keepdim=True)

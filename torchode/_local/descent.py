@@ -50,8 +50,15 @@ def longest(step: Tensor) -> Tensor:
 
 def moved(taken: Tensor, there: Sample, here: Sample) -> Sample:
     """`there` for the walkers that `taken` (trials, walkers, 1) marks, else `here`."""
-    masks = taken, taken, taken, taken, taken.unsqueeze(3)
-    fields = zip(masks, there, here, strict=True)
+    excess, jacobian = there.excess, there.jacobian
+    if excess is not None and here.excess is not None:
+        excess = torch.where(taken, excess, here.excess)
+    if jacobian is not None and here.jacobian is not None:
+        jacobian = torch.where(taken.unsqueeze(3), jacobian, here.jacobian)
     return Sample(
-        *[new if new is None else torch.where(mask, new, old) for mask, new, old in fields]
+        torch.where(taken, there.x, here.x),
+        torch.where(taken, there.value, here.value),
+        torch.where(taken, there.gradient, here.gradient),
+        excess,
+        jacobian,
     )

@@ -20,8 +20,9 @@ def check_size(dim: int) -> None:
 def spacing(descent: Descent, x: Tensor, region: Region) -> Tensor:
     """How far from x (trials, walkers, D) to probe each coordinate, without leaving the bounds."""
     eps = torch.finfo(x.dtype).eps
-    # It shrinks with the steps, for the last digits of a minimum, unless rounding would drown it.
-    share = (1e-3 * descent.radius).clamp(max=eps**0.5)
+    # It is short, since its bias hides the floor of a narrow valley, and it shrinks with the steps
+    # for the last digits of a minimum; but never so far that rounding would drown it.
+    share = (1e-3 * descent.radius).clamp(max=eps**0.63)
     if descent.multipliers is None:
         noise = eps * descent.here.value.abs().nan_to_num(0, 0, 0)
         least = (4 * noise / descent.curvature.diagonal).sqrt().nan_to_num(0)

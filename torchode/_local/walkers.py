@@ -63,8 +63,8 @@ def start(
         multipliers=None if here.excess is None else here.excess.clone(),
     )
     probes = (torch.ones_like(x), torch.zeros_like(x)) if integers else (None, None)
-    unknown = (zero + torch.inf for _ in range(3))
-    return Walkers(x.clone(), descent, *unknown, zero, zero.clone(), *probes)
+    cost, first_cost, promise = (zero + torch.inf for _ in range(3))
+    return Walkers(x.clone(), descent, cost, first_cost, promise, zero, zero.clone(), *probes)
 
 
 def restart(walkers: Walkers, chosen: Tensor, x: Tensor, radius: Tensor | float) -> Walkers:

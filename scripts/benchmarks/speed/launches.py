@@ -7,7 +7,8 @@ from rehearsal.counting import Counter, as_on_a_gpu
 
 import torchode
 
-METHODS = "de", "ode", "code", "gno2de", "pso", "jde", "sade", "lshade", "jso", "auto"
+METHODS = "de", "ode", "code", "gno2de", "pso", "jde", "sade", "lshade", "jso", "lsrtde"
+METHODS += "memetic", "auto"
 
 
 def launches(options: Namespace) -> None:

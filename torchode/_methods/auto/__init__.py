@@ -1,4 +1,4 @@
-"""The default method: restarts of an evolution strategy and of DE, taking turns."""
+"""The default method: descents, an evolution strategy and DE, taking turns."""
 
 from torchode._methods.auto.method import Auto
 

@@ -83,7 +83,12 @@ class Auto(Method):
         return True
 
     def _largest_population(self, pop_size: int, dim: int, budget: int) -> int:
-        return max(pop_size, *(one.runs * one.first_size for one in phases(Job(budget, dim))))
+        # Descents also compare every pair of minima, which about doubles their memory.
+        sizes = (
+            one.runs * one.first_size * (2 if one.kind is Kind.DESCENTS else 1)
+            for one in phases(Job(budget, dim))
+        )
+        return max(pop_size, *sizes)
 
     def default_pop_size(self, dim: int, max_evals: int) -> int:
         return sample_size(dim, max_evals)

@@ -68,7 +68,7 @@ def look_at(x: Tensor, cost: Tensor, reach: Tensor, step: Step) -> Look:
 
 
 def collapsed(look: Look, step: Step) -> Tensor:
-    """Its points differ by far less than `tol` squared, so that even at a cusp the value has its digits."""
+    """Its points differ by far less than `tol` squared, which is what a cusp needs."""
     return look.extent <= (step.tol * step.tol / 100).unsqueeze(1)
 
 

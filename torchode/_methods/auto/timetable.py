@@ -15,6 +15,7 @@ _MOST_POINTS = 1000
 _FEW = 10  # Coordinates.
 _WIDTH = 256  # Points in a step, where the budget allows it.
 _MOST_RUNS = 8
+_LAST_DE = 24  # Individuals, at the end of a run.
 
 
 class Kind(enum.Enum):
@@ -78,7 +79,7 @@ class Phase(NamedTuple):
 def sample_size(dim: int, budget: int) -> int:
     """Of the first population. In few dimensions it is wide, since it may hit a narrow well."""
     wanted = 800 if dim <= 3 else max(16, min(160, 20_000 // dim))
-    return min(budget, max(4, min(wanted, budget // 25)))
+    return min(budget, max(4, min(wanted, budget // 25 if budget > 200 * dim else budget // 60)))
 
 
 def phase_at(nfev: int, job: Job) -> Phase:
@@ -135,10 +136,11 @@ def _shape(kind: Kind, evals: int, job: Job) -> tuple[int, int, int]:
         return 2 * round(min(max(size, least), _MOST_POINTS) / 2)
 
     def runs(size: int, steps: int, most: int) -> tuple[int, int, int]:
-        return max(1, min(evals // (size * steps), max(_WIDTH // size, 8), most)), size, size
+        most = min(most, max(_WIDTH // size, 8), 2 * _MOST_POINTS // size)
+        return max(1, min(evals // (size * steps), most)), size, size
 
     if kind is Kind.DESCENTS:
-        most = min(16 * max(dim, 2), 2 * _MOST_POINTS // (dim + 1))
+        most = 16 * max(dim, 2)
         # A few walkers keep a pool of workers busy, even if each is left with fewer steps.
         return max(
             runs(dim + 1, 60 + 6 * dim, most), runs(dim + 1, dim * min(dim, 8), min(most, 5))
@@ -146,7 +148,7 @@ def _shape(kind: Kind, evals: int, job: Job) -> tuple[int, int, int]:
     if kind is Kind.CLIMB:
         return runs(min(12, max(4, evals // 8)), 1, 1)
     if kind is Kind.DE:
-        return 1, even(min(0.6 * math.sqrt(evals), 200), 20), 24
+        return 1, even(min(0.6 * math.sqrt(evals), 200), _LAST_DE), _LAST_DE
     if kind is Kind.SCAN:
         return runs(even(min(evals / (2 * dim), _WIDTH), small), 1, 1)
     if kind is Kind.WIDE:

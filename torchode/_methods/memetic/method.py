@@ -24,6 +24,7 @@ from torchode._tree import map_tensors
 _FIRST_WALKERS, _MOST_WALKERS = 2, 16
 _STEPS_TO_DOUBLE = 3  # Times D: until the walkers first double. Each later wait is twice as long.
 _MINIMA = 16
+_POINTS_HELD = 8  # The memory of a walker, as if it were a population.
 _FIRST_STEP = 0.05  # Of the box.
 _EPOCH_VOTES = 8.0  # For the best minimum of a population that has stopped improving.
 
@@ -89,9 +90,7 @@ class Memetic(Method):
         return min(_MOST_WALKERS, max(1, max_evals // 10))
 
     def _largest_population(self, pop_size: int, dim: int, budget: int) -> int:
-        return pop_size * (
-            dim + 1 if self.differences else 8
-        )  # A walker holds as much as 8 points.
+        return pop_size * (dim + 1 if self.differences else _POINTS_HELD)
 
     def start(self, x: Tensor, cost: Tensor, step: Step) -> MemeticState:
         by_differences = self.differences or step.evaluation.gradient is None
@@ -160,9 +159,10 @@ class Memetic(Method):
         if count_if_free(finished.any(1)) == 0:
             return state._replace(walkers=team)
         cost = team.cost.masked_fill(~finished, torch.inf)
-        # One that never went downhill has found a plateau, and no minimum.
-        say = torch.where(state.independent, 1, _say_of_moves(step))
-        votes = (finished & (team.cost < team.first_cost)).to(cost.dtype) * say
+        # One that never went downhill has found a plateau, and from a random point that is a doubt.
+        descended = team.cost < team.first_cost
+        votes = finished * torch.where(state.independent, 1, descended * _say_of_moves(step))
+        votes, arrived = votes.to(cost.dtype), arrived & (descended | ~state.independent)
         parts = cost, team.noise * arrived, votes, arrived
         endings = Endings(team.descent.here.x, *(part.squeeze(2) for part in parts))
         state = _with_minima(state._replace(walkers=team), endings, finished)
@@ -222,10 +222,8 @@ def _with_minima(state: MemeticState, endings: Endings, finished: Tensor) -> Mem
     old, size = state.minima, state.noise.shape[1]
     cost, noise = torch.cat([old.cost, endings.cost], 1), torch.cat([state.noise, endings.noise], 1)
     margin = noise.unsqueeze(1) + noise.unsqueeze(2) + evidence.resolution(state.tally).unsqueeze(2)
-    lag, places = (
-        cost.unsqueeze(2) - cost.unsqueeze(1),
-        torch.arange(cost.shape[1], device=cost.device),
-    )
+    lag = cost.unsqueeze(2) - cost.unsqueeze(1)
+    places = torch.arange(cost.shape[1], device=cost.device)
     repeats = ((lag > 0) | ((lag == 0) & (places < places.unsqueeze(1)))) & (lag <= margin)
     cost = cost.masked_fill(repeats.any(2), torch.inf)
     kept = ranking(cost)[:, :size]
