@@ -14,7 +14,8 @@ from torchode._operators.population import take
 from torchode._step import Step
 
 _VOTES_NEEDED = 8.0  # A vote is one descent from a random point.
-_MOST_DOUBT = 8.0  # Further votes that runs which ended elsewhere can make necessary.
+POPULATION_VOTES = 14.0  # Of a whole population's run. Two of them settle any doubt.
+_MOST_DOUBT = 20.0  # Further votes that runs which ended elsewhere can make necessary.
 
 
 class Tally(NamedTuple):
@@ -95,16 +96,19 @@ def count(tally: Tally, endings: Endings, step: Step) -> Tally:
     same_point = at_best(best, endings.x, endings.cost, step)
     # A level stretch that random points reach as well is a plateau, and no minimum.
     agrees = endings.arrived & (same_cost | same_point) & (endings.cost + noise < tally.ordinary)
-    return best._replace(
-        agreed=tally.agreed * ~overturned + (endings.votes * agrees).sum(1, keepdim=True),
-        differed=tally.differed
-        + tally.agreed * overturned
-        + (endings.votes * ~agrees).sum(1, keepdim=True),
-    )
+    dissent = tally.agreed * overturned + (endings.votes * ~agrees).sum(1, keepdim=True)
+    best = best._replace(differed=tally.differed + dissent)
+    votes = endings.votes.minimum(_votes_needed(best) / 2)  # No run decides alone.
+    return best._replace(agreed=tally.agreed * ~overturned + (votes * agrees).sum(1, keepdim=True))
+
+
+def _votes_needed(tally: Tally) -> Tensor:
+    """Each run that ended elsewhere hints at smaller basins."""
+    return _VOTES_NEEDED + (tally.differed / 2).clamp(max=_MOST_DOUBT)
 
 
 def convinced(tally: Tally, step: Step, caution: float = 1.0) -> Tensor:
-    """Which trials may stop: (trials,). Each run that ended elsewhere hints at smaller basins."""
-    needed = caution * _VOTES_NEEDED + (tally.differed / 2).clamp(max=_MOST_DOUBT)
+    """Which trials may stop: (trials,)."""
+    needed = _votes_needed(tally) + (caution - 1) * _VOTES_NEEDED
     feasible = step.evaluation.excess is None or tally.cost <= ceiling(tally.cost.dtype)
     return ((tally.agreed >= needed) & feasible).squeeze(1)

@@ -17,7 +17,7 @@ from torchode._methods.shade import SHADE
 from torchode._operators.population import extent
 from torchode._step import Clock, Step
 
-_VOTES, _HORIZON = 6, 100
+_HORIZON = 1000
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Evolution(Search):
 
     def begin(self, phase: Phase, last: State, findings: Findings, step: Step) -> EvolutionState:
         method = _PLAIN if step.evaluation.equalities is None else _RELAXED
-        log = referee.new_log(last.cost[:, :1], _VOTES, _HORIZON)
+        log = referee.new_log(last.cost[:, :1], evidence.POPULATION_VOTES, _HORIZON)
         return EvolutionState(method.start(last.x, last.cost, step), log)
 
     def ask(self, state: EvolutionState, step: Step) -> tuple[Tensor, EvolutionState]:

@@ -19,7 +19,7 @@ from torchode._methods.auto.scan import Scan, ScanState
 from torchode._methods.auto.search import Findings, Search
 from torchode._methods.auto.timetable import Job, Kind, Phase, phase_at, phases, sample_size
 from torchode._methods.base import Method, Population, State, Work
-from torchode._methods.memetic.method import MemeticState
+from torchode._methods.memetic.method import MemeticState, overtaken
 from torchode._step import Clock, Step
 
 _REVIEW_EVERY = 8  # Steps; a multiple of it if a run is small for its D.
@@ -119,7 +119,12 @@ class Auto(Method):
 
     def _converged(self, state: AutoState, step: Step) -> Tensor:
         caution = _CAUTION_IN_FEW_DIMENSIONS if state.x.shape[2] <= 3 else 1
-        return evidence.convinced(state.search.findings(*state).tally, step, caution)
+        convinced = evidence.convinced(state.search.findings(*state).tally, step, caution)
+        return (
+            convinced > overtaken(state.running)
+            if type(state.running) is MemeticState
+            else convinced
+        )
 
     def _between_steps(self, state: AutoState, step: Step, clock: Clock) -> AutoState:
         _, size, dim = state.x.shape

@@ -27,8 +27,8 @@ class _Rules(NamedTuple):
 
 # Runs that start from the best point are not independent of it, so they have little say.
 _RULES = {
-    Kind.SCOUTS: _Rules(3, 10, 0.05, 0.3),
-    Kind.WIDE: _Rules(6, 100, 0.2, 0.2),
+    Kind.SCOUTS: _Rules(4, 10, 0.05, 0.3),
+    Kind.WIDE: _Rules(evidence.POPULATION_VOTES, 100, 0.2, 0.2),
     Kind.NEAR: _Rules(0.5, 100, 0.003, 0.1),
 }
 

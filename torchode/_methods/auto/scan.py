@@ -9,34 +9,43 @@ import torch
 from torch import Tensor
 
 from torchode._methods.auto.search import Findings, Search
-from torchode._methods.auto.timetable import Phase
+from torchode._methods.auto.timetable import SCAN_ZOOMS, Phase
 from torchode._methods.base import State
-from torchode._operators.population import between, fittest
+from torchode._operators.population import between, fittest, take
+from torchode._operators.selection import ranking
 from torchode._step import Step
 
-_TURN = 2**24
-_GOLDEN = 10_368_889  # Of a turn. Its multiples fill the circle evenly, however many are taken.
+_CLOSER = 4  # So many points take the place of each that is kept.
 
 
 class ScanState(NamedTuple):
     x: Tensor  # (trials, Np, D): every row holds the best point so far
     cost: Tensor  # (trials, Np)
     turn: Tensor  # (trials, 1, 1): its steps so far
+    shares: Tensor  # (trials, Np, 1): where the last points lay along their coordinate, best first
 
 
 class Scan(Search):
     def begin(self, phase: Phase, last: State, findings: Findings, step: Step) -> ScanState:
         size, tally = phase.first_size, findings.tally
-        turn = step.nfev.view(-1, 1, 1) // size
-        return ScanState(tally.x.repeat(1, size, 1), tally.cost.repeat(1, size), turn)
+        x, turn = tally.x.repeat(1, size, 1), step.nfev.view(-1, 1, 1) // size * SCAN_ZOOMS
+        return ScanState(x, tally.cost.repeat(1, size), turn, torch.zeros_like(x[..., :1]))
 
     def ask(self, state: ScanState, step: Step) -> tuple[Tensor, ScanState]:
         """Points that differ in one coordinate. The coordinates take turns."""
-        (_, size, dim), turn = state.x.shape, state.turn
-        number = turn // dim * size + torch.arange(size, device=turn.device).unsqueeze(-1)
-        share = (number % _TURN * _GOLDEN % _TURN).to(state.x.dtype) / _TURN
-        moving = torch.arange(dim, device=turn.device) == turn % dim
-        return torch.where(moving, between(step.lower, step.upper, share), state.x), state
+        (_, size, dim), zoom = state.x.shape, state.turn % SCAN_ZOOMS
+        places = torch.arange(size, device=zoom.device)
+        jitter = step.random.uniform("scan")
+        across = (places.unsqueeze(1) + jitter) / size
+        # A sample must come near the floor of a better basin to beat one that has converged.
+        offsets = (places.unsqueeze(1) % _CLOSER + jitter) / _CLOSER - 0.5
+        around = state.shares[:, places // _CLOSER] + offsets / (
+            size * _CLOSER ** (zoom - 1).relu()
+        )
+        shares = torch.where(zoom == 0, across, around).clamp(0, 1)
+        moving = torch.arange(dim, device=zoom.device) == state.turn // SCAN_ZOOMS % dim
+        points = torch.where(moving, between(step.lower, step.upper, shares), state.x)
+        return points, state._replace(shares=shares)
 
     def tell(self, state: ScanState, points: Tensor, cost: Tensor, step: Step) -> ScanState:
         """Move to the best of the points, if it is better."""
@@ -46,4 +55,5 @@ class Scan(Search):
             torch.where(better.unsqueeze(-1), fittest(points, cost), state.x),
             torch.where(better, least, state.cost),
             state.turn + 1,
+            take(state.shares, ranking(cost)),
         )

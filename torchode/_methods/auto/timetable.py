@@ -12,9 +12,10 @@ from torchode._local import constrained
 
 _STAGES = 6  # A population shrinks in this many stages, because a new shape has its price.
 _MOST_POINTS = 1000
-_FEW = 10  # Coordinates.
+_FEW = 8  # Coordinates.
 _WIDTH = 256  # Points in a step, where the budget allows it.
 _MOST_RUNS = 8
+SCAN_ZOOMS = 3  # Steps for each coordinate: one across the box, then closer to the best of those.
 _LAST_DE = 24  # Individuals, at the end of a run.
 
 
@@ -32,12 +33,14 @@ class Kind(enum.Enum):
 
 # The shares of a round, in their order. The opening takes the rest.
 _PLAIN = (
-    (Kind.SCOUTS, 0.14),
-    (Kind.DE, 0.14),
-    (Kind.SCAN, 0.03),
+    (Kind.SCOUTS, 0.06),
+    (Kind.DE, 0.22),
+    (Kind.SCAN, 0.055),
     (Kind.WIDE, 0.3),
     (Kind.NEAR, 0.17),
 )
+# In few dimensions, descents find nearly all that there is, and a small DE confirms it soonest.
+_IN_FEW_DIMENSIONS = (Kind.DE, 0.3), (Kind.SCAN, 0.03), (Kind.SCOUTS, 0.25)
 _WITH_INEQUALITIES = (Kind.SCOUTS, 0.1), (Kind.DE, 0.55), (Kind.DESCENTS, 0.1), (Kind.NEAR, 0.1)
 _WITH_EQUALITIES = (Kind.DE, 0.35), (Kind.DESCENTS, 0.25)
 _DISPENSABLE = Kind.NEAR, Kind.DE, Kind.SCAN, Kind.WIDE  # A short round drops these in turn.
@@ -51,6 +54,10 @@ class Job(NamedTuple):
     fixed_size: int | None = None
     constrained: bool = False
     equalities: bool = False
+
+    @property
+    def is_small(self) -> bool:
+        return self.dim < _FEW and not self.constrained
 
     @property
     def descends(self) -> bool:
@@ -110,14 +117,13 @@ def _divide_round(length: int, job: Job) -> list[tuple[Kind, int]]:
     opening = Kind.DESCENTS if job.descends else Kind.DE if job.equalities else Kind.CLIMB
     if opening is Kind.CLIMB and job.dim <= 10:
         opening = Kind.SCOUTS
-    shares = list(
-        _WITH_EQUALITIES if job.equalities else _WITH_INEQUALITIES if job.constrained else _PLAIN
+    plain = _IN_FEW_DIMENSIONS if job.is_small else _PLAIN
+    wanted = (
+        _WITH_EQUALITIES if job.equalities else _WITH_INEQUALITIES if job.constrained else plain
     )
-    shares = [pair for pair in shares if job.descends or pair[0] is not Kind.DESCENTS]
-    shortest = max(200 * job.dim, 60 * (job.fixed_size or 0))
+    shares = [pair for pair in wanted if job.descends or pair[0] is not Kind.DESCENTS]
+    shortest = max((500 if job.is_small else 200) * job.dim, 60 * (job.fixed_size or 0))
     later = length * sum(share for _, share in shares)
-    if job.dim < _FEW and not job.constrained:  # There, descents find nearly all that there is.
-        later, shortest = (0.3 if job.dim <= 4 else 0.55) * later, max(shortest, 800 * job.dim)
     for dispensable in (*_DISPENSABLE, None):
         total = sum(share for _, share in shares)
         parts = [(kind, int(later * share / total)) for kind, share in shares]
@@ -148,10 +154,13 @@ def _shape(kind: Kind, evals: int, job: Job) -> tuple[int, int, int]:
     if kind is Kind.CLIMB:
         return runs(min(12, max(4, evals // 8)), 1, 1)
     if kind is Kind.DE:
-        return 1, even(min(0.6 * math.sqrt(evals), 200), _LAST_DE), _LAST_DE
+        most = 4 * dim if job.is_small else 200
+        return 1, even(min(0.6 * math.sqrt(evals), most), _LAST_DE), _LAST_DE
     if kind is Kind.SCAN:
-        return runs(even(min(evals / (2 * dim), _WIDTH), small), 1, 1)
+        return runs(even(min(evals / (SCAN_ZOOMS * dim) - 1, _WIDTH), small), 1, 1)
     if kind is Kind.WIDE:
         return 1, even(evals / (8 * dim), 2 * small), even(evals / (60 * dim), 2 * small)
     size = even(min(4 * dim, evals / (60 * dim)), small) if kind is Kind.NEAR else small
-    return runs(min(size, max(4, evals // 4)), max(40 * dim, 150), _MOST_RUNS)
+    # In few dimensions the scouts are left with the valleys that were too thin for differences.
+    steps = 200 * dim if job.is_small and dim > 2 else max(40 * dim, 150)
+    return runs(min(size, max(4, evals // 4)), steps, _MOST_RUNS)

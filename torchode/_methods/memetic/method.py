@@ -26,7 +26,6 @@ _STEPS_TO_DOUBLE = 3  # Times D: until the walkers first double. Each later wait
 _MINIMA = 16
 _POINTS_HELD = 8  # The memory of a walker, as if it were a population.
 _FIRST_STEP = 0.05  # Of the box.
-_EPOCH_VOTES = 8.0  # For the best minimum of a population that has stopped improving.
 
 
 class MemeticState(NamedTuple):
@@ -189,7 +188,14 @@ class Memetic(Method):
         return with_walkers(state, count if affordable >= count else max(affordable, 1), step)
 
     def _converged(self, state: MemeticState, step: Step) -> Tensor:
-        return evidence.convinced(state.tally, step)
+        return evidence.convinced(state.tally, step) & ~overtaken(state)
+
+
+def overtaken(state: MemeticState) -> Tensor:
+    """Whether a walker is already below the best minimum. Deep basins are often the slow ones."""
+    tally = state.tally
+    level = tally.cost - tally.noise - evidence.resolution(tally)
+    return (state.walkers.cost.squeeze(2) < level).any(1)
 
 
 def _say_of_moves(step: Step) -> float:
@@ -243,9 +249,8 @@ def _after_epoch(
     # Starts that were made before the last record say little, and a leader is let finish.
     waited = state.stale > patience * (3 + x.shape[2]) + 2 * endings.cost.shape[1]
     over = waited & (state.walkers.cost.amin(1) + noise >= cost[:, :1])
-    own = Endings(
-        x[:, :1], cost[:, :1].where(over, torch.inf), noise, _EPOCH_VOTES * over.to(x.dtype), over
-    )
+    votes = evidence.POPULATION_VOTES * over.to(x.dtype)
+    own = Endings(x[:, :1], cost[:, :1].where(over, torch.inf), noise, votes, over)
     both = map_tensors(lambda *parts: torch.cat(parts, 1), endings, own)
     return state._replace(
         minima=Population(x, cost.masked_fill(over, torch.inf)),
