@@ -2,11 +2,10 @@
 
 import inspect
 import re
-import sys
-import types
 from pathlib import Path
 
 import pytest
+from manual import examples, run_examples
 
 import torchode
 
@@ -14,18 +13,9 @@ ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
-
-
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "agg")
-    session = types.ModuleType("example")
-    monkeypatch.setitem(sys.modules, "example", session)
-    for code in examples(page):
-        exec(compile(code, str(page), "exec"), vars(session))
+    assert run_examples(page, tmp_path, monkeypatch) > 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

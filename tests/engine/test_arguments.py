@@ -197,3 +197,21 @@ def test_a_list_of_rows_gets_short_advice():
     with pytest.raises(TypeError) as caught:
         torchode.minimize(lambda x, rows: x - rows[:, None], box(2), data=[torch.ones(2)] * 5)
     assert "stack them" in caught.value.__notes__[0]
+
+
+@pytest.mark.parametrize(
+    "written",
+    [
+        "ODE()",
+        "QODE(F=0.7, schedule='falling')",
+        "GNO2DE(mutation='rand/1')",
+        "OPSODE(c1=2.0, CR=(0.1, 0.2))",
+        "Opposition(base=JDE(), rule='centroid')",
+        "Memetic(differences=True)",
+        "JSO()",
+    ],
+)
+def test_a_method_prints_as_it_was_written(written):
+    assert (
+        repr(eval(written, {name: getattr(torchode, name) for name in torchode.__all__})) == written
+    )

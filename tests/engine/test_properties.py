@@ -1,11 +1,18 @@
 """Invariants across methods and features in combination."""
 
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from unittest import mock
+
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from objectives import ALL_METHODS, assert_same
 
 from torchode import Status, minimize
+from torchode._backends.kernels import switch
 from torchode._engine.ask_tell import cost_of
 
 TRIALS = 3
@@ -93,3 +100,39 @@ def test_cost_ranks_feasible_then_less_violation_then_nan(dtype, value, violatio
     cost = cost_of(values, torch.tensor([0, violation, 2 * violation, 0], dtype=dtype))
     assert cost[0] == value
     assert (cost.diff() > 0).all()
+
+
+def on_a_curve(x, data):
+    return (x - data["centre"][:, None]).square().sum(-1) - 0.25
+
+
+@settings(max_examples=40)
+@given(
+    searches(),
+    st.sampled_from(["auto", "memetic", "lsrtde", "code"]),
+    st.sampled_from([None, on_a_curve]),
+    st.sampled_from(["resumed", "spread", "points shared", "without kernels"]),
+)
+def test_the_way_of_running_a_search_does_not_change_it(search, method, equalities, way):
+    per_trial, shared = search
+    shared |= {
+        "method": method,
+        "equalities": equalities,
+        "max_evals": shared["max_evals"] // 4 + 19,
+    }
+    if method in ("auto", "memetic"):
+        del shared["pop_size"]
+    run = partial(minimize, landscape, **per_trial, **shared, compile=False)
+    expected = run()
+    if way == "resumed":
+        with TemporaryDirectory() as folder:
+            run(checkpoint=Path(folder, "run"), callback=lambda now: now.nit.max() >= 2)
+            result = run(checkpoint=Path(folder, "run"))
+    elif way == "without kernels":
+        with mock.patch.object(switch, "enabled", False):
+            result = run()
+    else:
+        with ThreadPoolExecutor(2 if way == "spread" else 2 * TRIALS) as pool:
+            result = run(executor=pool)
+    assert_same(expected, result)
+    assert (result.violation[result.success] == 0).all()

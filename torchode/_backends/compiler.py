@@ -36,7 +36,8 @@ _user_graphs: dict[tuple[Any, ...], Graph] = {}
 
 def _kind(plan: Plan) -> tuple[Any, ...]:
     """What a graph of the method depends on: not the settings that are given as tensors."""
-    return repr(map_per_trial(lambda name, value: None, plan.method)), plan.device, plan.dtype
+    settings = repr(map_per_trial(lambda name, value: None, plan.method))
+    return type(plan.method), settings, plan.device, plan.dtype
 
 
 def _identity(function: Any) -> tuple[Any, Any]:

@@ -8,11 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchode._backends.devices import require_memory
 from torchode._inputs.bounds import as_float64
 from torchode._inputs.objective import NoGradientError, ObjectiveError, UserFunction
 from torchode._tree import map_tensors
 
 _FORMS = "a function, a LinearConstraint, a NonlinearConstraint, or a list of those"
+_WORKING_COPIES = 3
 
 
 class Rule(NamedTuple):
@@ -160,10 +162,14 @@ class Constraints:
     def __init__(self, rules: tuple[Rule, ...], vectorized: bool, trials: int) -> None:
         self._parts = [_Part(rule, vectorized, trials) for rule in rules]
         self.functions = [part.function for part in self._parts]
+        self._fits = False
 
     def __call__(self, x: Tensor, data: Any) -> tuple[list[Tensor], list[Tensor]]:
         """The inequalities and the equalities at points (trials, n, D): each is (trials, n, m)."""
         found = [part(x, data) for part in self._parts]
+        if self._parts and not self._fits:
+            _require_room(x, found)
+            self._fits = True
         return tuple(  # type: ignore[return-value]
             [pair[kind] for pair in found if pair[kind] is not None] for kind in (0, 1)
         )
@@ -176,6 +182,18 @@ class Constraints:
             for kind, word in enumerate(("constraints", "equalities"))
         )
         return (*inequalities, *equalities, *equalities)
+
+
+def _require_room(x: Tensor, found: list[tuple[Tensor | None, Tensor | None]]) -> None:
+    """For one trial's values and their slopes; with equalities, also for each pair of them."""
+    count = sum(part.shape[2] for pair in found for part in pair if part is not None)
+    width = 1 + x.shape[2] * x.requires_grad + count * any(pair[1] is not None for pair in found)
+    require_memory(
+        _WORKING_COPIES * x.shape[1] * count * width * x.dtype.itemsize,
+        x.device,
+        f"a step of {x.shape[1]:,} points with {count:,} constraint values each",
+        "lower pop_size, or join several inequalities into their maximum",
+    )
 
 
 def as_excess(

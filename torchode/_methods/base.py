@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchode._methods.settings import check_settings
+from torchode._methods.settings import as_written, check_settings
 from torchode._operators.selection import replace
 from torchode._step import Clock, Step
 
@@ -78,6 +78,9 @@ class Method(abc.ABC):
 
     def __post_init__(self) -> None:
         check_settings(self)
+
+    def __repr__(self) -> str:
+        return as_written(self) or super().__repr__()
 
     @property
     def min_pop_size(self) -> int:

@@ -33,7 +33,7 @@ def _find_strategy(name: str) -> str:
     raise unknown_name("strategy", name, _STRATEGIES)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class DE(Method):
     """Classic generational DE: the baseline of every comparison.
 

@@ -21,7 +21,7 @@ _SHARE_OF_RAND = {"both": 0.5, "rand/1": 1.0, "current-to-best/1": 0.0}
 _TO_BEST = Mutation(lambda x, cost, F, a, b, c: current_to_best_1(x, cost, F, b, c), 3, "x*xbc")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class GNODE(Method):
     """DE with two mutations, and a random crossover rate that falls to 0 over the budget.
 

@@ -21,7 +21,7 @@ class JDEState(NamedTuple):
     CR: Tensor  # (trials, Np, 1)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class JDE(Method):
     """DE/rand/1/bin in which each individual keeps the F and CR that last served it.
 

@@ -50,7 +50,7 @@ class LSRTDEState(NamedTuple):
     CR: Tensor  # (trials, Np): the share of its coordinates that came from the mutant
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class LSRTDE(Method):
     """The winner of the CEC 2024 contest. Its populations shrink from `pop_size` (20 D) to 4.
 

@@ -41,7 +41,7 @@ class OppositionState(NamedTuple):
         return self.base.cost
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Opposition(Wrapper):
     """Start from the fittest of a population and its opposite, and jump so again now and then.
 

@@ -45,7 +45,7 @@ def fly(state: Swarm, inertia: Tensor, c1: Tensor, c2: Tensor, step: Step) -> tu
     return there, torch.where(step.clip(there) == there, velocity, -0.5 * velocity)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class PSO(Method):
     """A particle swarm with one global best. Each setting also takes one value for each trial.
 
@@ -89,7 +89,7 @@ class PSO(Method):
         return super().adopt(state, chosen, points, cost)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class PSODE(PSO):
     """PSO with a generation of DE/rand/1/bin on the particles' positions after each move.
 

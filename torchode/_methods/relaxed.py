@@ -41,7 +41,7 @@ class RelaxedState(NamedTuple):
         return self.base.cost
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Relaxed(Wrapper):
     """After each step of `base`, one that offers the same points repaired."""
 

@@ -43,7 +43,7 @@ class SaDEState(NamedTuple):
     generation: Tensor  # (trials, 1)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class SaDE(Method):
     """DE that learns how often to use each of four strategies, and a CR for each.
 

@@ -1,6 +1,7 @@
 """A method's settings: declaring, checking, describing and binding them to trials."""
 
 import dataclasses
+import inspect
 import math
 from collections.abc import Callable, Collection, Iterator
 from typing import Any, TypeVar
@@ -121,3 +122,16 @@ def _plain(value: Any) -> Any:
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return describe(value)
     return getattr(value, "__name__", type(value).__name__)
+
+
+def as_written(method: Any) -> str | None:
+    """The shortest call that makes `method`, or None if it does not keep its arguments."""
+    given = []
+    for name, parameter in inspect.signature(type(method)).parameters.items():
+        owners = [one for one in (method, getattr(method, "base", None)) if hasattr(one, name)]
+        if not owners:
+            return None
+        value = getattr(owners[0], name)
+        if repr(value) != repr(parameter.default):
+            given.append(f"{name}={value!r}")
+    return f"{type(method).__name__}({', '.join(given)})"

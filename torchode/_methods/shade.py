@@ -54,7 +54,7 @@ def _lehmer_mean(values: Tensor, weights: Tensor) -> Tensor:
     return _ratio(weighted * values, weighted)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class SHADE(Method):
     """DE/current-to-pbest/1/bin with an archive, which draws F and CR near recent successes.
 
@@ -154,7 +154,7 @@ class SHADE(Method):
         return SHADEState(take(state.x, kept), cost, F, CR, state.memory, smaller)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class LSHADE(SHADE):
     """SHADE with a population that shrinks from `pop_size` (18 D) to 4 over the budget.
 
@@ -184,7 +184,7 @@ class LSHADE(SHADE):
         return self._keep_fittest(state, round(first + (last - first) * clock.nfev / clock.budget))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class JSO(LSHADE):
     """L-SHADE that holds F down, CR up and the pull of the fittest weak, early in the budget.
 

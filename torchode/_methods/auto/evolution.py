@@ -20,7 +20,7 @@ from torchode._step import Clock, Step
 _HORIZON = 1000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class _RankedSHADE(SHADE):
     """SHADE with a short memory, for which all successes count alike. It shrinks to `pop_size`."""
 

@@ -62,7 +62,7 @@ class AutoState(NamedTuple):
         return self.running.cost
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Auto(Method):
     """The best general choice: descents, an evolution strategy and DE, which take turns.
 

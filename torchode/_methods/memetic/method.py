@@ -47,7 +47,7 @@ class MemeticState(NamedTuple):
         return self.walkers.descent.multipliers is not None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Memetic(Method):
     """DE whose individuals are local minima: the method for an objective with gradients.
 
