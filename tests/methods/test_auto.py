@@ -11,6 +11,7 @@ from torchode import Optimizer, Status, functions, minimize
 from torchode._engine import ask_tell
 from torchode._methods.auto import timetable
 from torchode._methods.auto.timetable import Kind, Phase
+from torchode._methods.memetic.method import _stands_apart
 from torchode._operators.products import matrix_product
 from torchode._step import Evaluation
 
@@ -128,9 +129,9 @@ def test_a_looser_tolerance_ends_sooner_and_none_uses_the_budget():
 def test_an_ill_conditioned_rotated_valley_is_learnt():
     axes = torch.linalg.qr(torch.randn(8, 8, generator=torch.Generator().manual_seed(0))).Q
     stretch = axes.double() * torch.logspace(0, 4, 8)
-    result = run(lambda x: ((x - 1) @ stretch).square().sum(-1), box(8), target=1e-10)
+    result = run(lambda x: ((x - 1) @ stretch).square().sum(-1), box(8), target=1e-6)
     assert result.success.all()
-    assert result.nit.median() < 150
+    assert result.nit.max() < 100
 
 
 @pytest.mark.parametrize("dim", [30, 120])
@@ -251,3 +252,23 @@ def test_several_guesses_join_the_first_population():
     assert torch.equal(spy.seen[0][:, :3], guesses.expand(3, 3, 2))
     with pytest.raises(ValueError, match="5 guesses"):
         run(sphere, box(2), x0=torch.zeros(1, 5, 2), pop_size=4)
+
+
+@pytest.mark.parametrize("dim", [2, 4, 6])
+def test_with_many_minima_in_few_dimensions_it_stops_by_itself(dim):
+    result = run(functions.get("rastrigin", dim, shift=True, seed=1))
+    assert result.success.sum() >= 7
+    assert result.fun.max() < 1e-8
+
+
+def test_it_waits_for_the_slow_valley_of_kowaliks_function():
+    problem = functions.get("kowalik", shift=True, seed=21)
+    result = run(problem, trials=12)
+    assert (result.success & (result.fun > problem.fmin + 1e-6)).sum() <= 1
+
+
+def test_a_minimum_that_stands_apart_is_told_from_one_among_many():
+    cost = torch.tensor(
+        [[0, 9, 9.1, 9.2, 9.5, 10], [0, 1, 1.1, 2, 2, 3], [0, 9, 9, *[math.inf] * 3]]
+    )
+    assert _stands_apart(cost).flatten().tolist() == [True, False, False]

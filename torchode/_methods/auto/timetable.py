@@ -40,7 +40,7 @@ _PLAIN = (
     (Kind.NEAR, 0.17),
 )
 # In few dimensions, descents find nearly all that there is, and a small DE confirms it soonest.
-_IN_FEW_DIMENSIONS = (Kind.DE, 0.3), (Kind.SCAN, 0.03), (Kind.SCOUTS, 0.25)
+_IN_FEW_DIMENSIONS = (Kind.DE, 0.26), (Kind.SCAN, 0.02), (Kind.SCOUTS, 0.2)
 _WITH_INEQUALITIES = (Kind.SCOUTS, 0.1), (Kind.DE, 0.55), (Kind.DESCENTS, 0.1), (Kind.NEAR, 0.1)
 _WITH_EQUALITIES = (Kind.DE, 0.35), (Kind.DESCENTS, 0.25)
 _DISPENSABLE = Kind.NEAR, Kind.DE, Kind.SCAN, Kind.WIDE  # A short round drops these in turn.

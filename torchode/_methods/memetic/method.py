@@ -23,7 +23,7 @@ from torchode._tree import map_tensors
 
 _FIRST_WALKERS, _MOST_WALKERS = 2, 16
 _STEPS_TO_DOUBLE = 3  # Times D: until the walkers first double. Each later wait is twice as long.
-_MINIMA = 16
+_MINIMA, _SEVERAL = 16, 5
 _POINTS_HELD = 8  # The memory of a walker, as if it were a population.
 _FIRST_STEP = 0.05  # Of the box.
 
@@ -241,17 +241,28 @@ def _with_minima(state: MemeticState, endings: Endings, finished: Tensor) -> Mem
     )
 
 
+def _stands_apart(cost: Tensor) -> Tensor:
+    """Whether the fittest of the minima leads the second by more than the next several differ.
+
+    Where minima crowd towards the best, a still better one is likely. Here it is not.
+    """
+    first, second, last = cost[:, :1], cost[:, 1:2], cost[:, _SEVERAL, None]
+    return second - first > last - second
+
+
 def _after_epoch(
     state: MemeticState, endings: Endings, patience: int, step: Step
 ) -> tuple[MemeticState, Tensor]:
     """Count the votes. A population that has long stopped improving has one too, and is dropped."""
     (x, cost), noise = state.minima, state.noise[:, :1]
     # Starts that were made before the last record say little, and a leader is let finish.
-    waited = state.stale > patience * (3 + x.shape[2]) + 2 * endings.cost.shape[1]
+    apart = _stands_apart(cost)
+    waited = state.stale > patience * (3 + x.shape[2]) + (2 - 1.5 * apart) * endings.cost.shape[1]
     over = waited & (state.walkers.cost.amin(1) + noise >= cost[:, :1])
     votes = evidence.POPULATION_VOTES * over.to(x.dtype)
     own = Endings(x[:, :1], cost[:, :1].where(over, torch.inf), noise, votes, over)
-    both = map_tensors(lambda *parts: torch.cat(parts, 1), endings, own)
+    again = own._replace(votes=votes * apart)
+    both = map_tensors(lambda *parts: torch.cat(parts, 1), endings, own, again)
     return state._replace(
         minima=Population(x, cost.masked_fill(over, torch.inf)),
         stale=state.stale * ~over,
