@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -5,6 +7,9 @@ from objectives import Spy, assert_same, box, bumpy, sphere
 
 import torchode
 from torchode import Memetic, Optimizer, Status, functions
+from torchode._methods.evidence import Endings, Tally
+from torchode._methods.memetic.method import _with_minima
+from torchode._step import Evaluation
 
 
 def run(objective, bounds=None, **settings):
@@ -43,6 +48,25 @@ def test_with_many_minima_it_stops_only_at_the_best():
     result = run(functions.get("rastrigin", 3, shift=True), trials=12)
     assert result.success.all()
     assert result.fun.max() < 1e-10
+
+
+@pytest.mark.parametrize(("found", "stale"), [(1e-24, 8), (-1.0, 0)])
+def test_more_digits_of_the_best_minimum_are_no_record(found, stale):
+    def column(value):
+        return torch.full((1, 1), value, dtype=torch.float64)
+
+    x, zero, yes = column(0)[None], column(0), column(1).bool()
+    tally = Tally(x, column(1e-17), zero, zero, zero, column(900), lucky=column(700))
+    state = Memetic().with_walkers_at(
+        x,
+        tally,
+        SimpleNamespace(lower=x, integer=None, evaluation=Evaluation(zero)),
+        by_differences=False,
+        independent=True,
+    )
+    state.minima.cost[0, 0] = 1e-17
+    endings = Endings(x, column(found), zero, zero, yes)
+    assert _with_minima(state._replace(stale=column(7)), endings, yes[None]).stale == stale
 
 
 def test_each_step_is_one_forward_and_one_backward_pass():

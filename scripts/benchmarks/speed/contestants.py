@@ -142,7 +142,7 @@ def evox_compiled(device: str, dtype: torch.dtype) -> Contestant:
 def objective_alone(device: str, dtype: torch.dtype) -> Contestant:
     """What no optimizer can avoid: the compiled objective on a batch of 50 trials."""
     compiled = torch.compile(rastrigin)
-    x = torch.linspace(-2, 2, TRIALS * POP_SIZE * DIM, device=device, dtype=dtype)
+    x = torch.linspace(-EDGE, EDGE, TRIALS * POP_SIZE * DIM, device=device, dtype=dtype)
 
     def run(steps: int) -> int:
         for _ in range(steps):

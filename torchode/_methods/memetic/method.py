@@ -235,7 +235,9 @@ def _with_minima(state: MemeticState, endings: Endings, finished: Tensor) -> Mem
     kept = ranking(cost)[:, :size]
     minima = Population(take(torch.cat([old.x, endings.x], 1), kept), cost.gather(1, kept))
     noise = noise.gather(1, kept)
-    improved = minima.cost[:, :1] + noise[:, :1] + state.noise[:, :1] < old.cost[:, :1]
+    # More digits of the same minimum are no news.
+    blur = noise[:, :1] + state.noise[:, :1] + evidence.resolution(state.tally)
+    improved = minima.cost[:, :1] + blur < old.cost[:, :1]
     return state._replace(
         minima=minima, noise=noise, stale=(state.stale + finished.sum(1)) * ~improved
     )
@@ -258,7 +260,8 @@ def _after_epoch(
     # Starts that were made before the last record say little, and a leader is let finish.
     apart = _stands_apart(cost)
     waited = state.stale > patience * (3 + x.shape[2]) + (2 - 1.5 * apart) * endings.cost.shape[1]
-    over = waited & (state.walkers.cost.amin(1) + noise >= cost[:, :1])
+    blur = noise + evidence.resolution(state.tally)
+    over = waited & (state.walkers.cost.amin(1) + blur >= cost[:, :1])
     votes = evidence.POPULATION_VOTES * over.to(x.dtype)
     own = Endings(x[:, :1], cost[:, :1].where(over, torch.inf), noise, votes, over)
     again = own._replace(votes=votes * apart)
