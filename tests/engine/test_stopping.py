@@ -3,9 +3,11 @@ import math
 
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from objectives import Spy, assert_same, box, bumpy, sphere
 
-from torchode import Status, minimize
+from torchode import Optimizer, Status, minimize
 from torchode._backends import sizing
 from torchode._engine import scheduler
 from torchode._methods.auto import timetable
@@ -151,3 +153,14 @@ def test_a_batch_is_split_when_its_population_grows(monkeypatch):
     assert_same(whole, run(spy))
     assert len(spy.seen[0]) == 12
     assert min(len(x) for x in spy.seen) <= 6
+
+
+@given(trials=st.integers(1, 5000), dim=st.integers(1, 4000))
+def test_the_first_batches_hold_every_trial_once_and_differ_in_size_if_many(trials, dim):
+    limits = sizing.Sizing(Optimizer(box(dim), method="de", seed=0)._scheduler.plan, False, 0)
+    limits._most_trials = trials  # As if memory were plenty.
+    shares, capacity = list(limits.shares(trials, 100)), limits.capacity(100)
+    assert sum(shares) == trials
+    assert 1 <= min(shares) <= max(shares) <= capacity
+    if capacity >= 8 and len(shares) >= 8:
+        assert len(set(shares)) >= 4

@@ -1,8 +1,10 @@
 """Choosing the device and the float type, and asking how much memory there is."""
 
 import contextlib
+import ctypes
 import functools
 import os
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -100,3 +102,9 @@ def keep_freed_memory() -> None:
     It raises its thresholds to fit the largest block, up to 32 MB, that it has seen freed.
     """
     torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+
+
+def return_freed_memory() -> None:
+    """Give the unused pages inside glibc's heap back to the system."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

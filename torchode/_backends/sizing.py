@@ -1,6 +1,8 @@
 """How many trials make a batch, and how many run at one time: what suits the device's memory."""
 
+import itertools
 import math
+from collections.abc import Iterator
 
 from torchode._backends import devices
 from torchode._inputs.plan import Plan
@@ -11,6 +13,8 @@ _WAVE_BYTES = 2**30  # The state of the trials that run at one time.
 _WORKING_COPIES = 16  # A step's temporaries, in populations.
 _WORKING_SHARE, _WAVE_SHARE = 0.5, 0.2  # Of the free memory. The rest is for the objective.
 _ALWAYS_FREE = 2**26  # Bytes, for which the system is not asked.
+_SIZES_IN_TURN = 16
+_TURNS_TO_TIDY = 24  # Of batches. Faulting the pages back in takes time.
 
 
 class Sizing:
@@ -43,6 +47,30 @@ class Sizing:
         points = (_CPU_COORDINATES if self._on_cpu else _GPU_COORDINATES) // self._plan.dim
         points = min(points, _CPU_POINTS) if self._on_cpu else points
         return max(1, min(points // pop_size, self._most_trials))
+
+    def shares(self, trials: int, pop_size: int) -> Iterator[int]:
+        """The sizes of the batches in which to start so many trials.
+
+        On a CPU, many batches differ a little. The gap that an aligned block leaves in glibc's
+        heap is just too small for another of its size, so equal ones would each leave several.
+        """
+        capacity = self.capacity(pop_size)
+        sizes = range(capacity, capacity // 2, -max(1, capacity // 100))[:_SIZES_IN_TURN]
+        in_turn = itertools.cycle(sizes)
+        while self._on_cpu and trials > 2 * capacity:
+            size = next(in_turn)
+            trials -= size
+            yield size
+        for left in range(math.ceil(trials / capacity), 0, -1):
+            size = math.ceil(trials / left)
+            trials -= size
+            yield size
+
+    def tidy(self, place: int, pop_size: int) -> None:
+        """After the turn of the batch at `place`: release the gaps where sizes cannot differ."""
+        due = self._on_cpu and (place + 1) % _TURNS_TO_TIDY == 0
+        if due and self.capacity(pop_size) < _SIZES_IN_TURN:
+            devices.return_freed_memory()
 
     def parts(self, trials: int, pop_size: int) -> int:
         """Into how many batches to split one. Only memory is a strict limit."""

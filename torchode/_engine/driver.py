@@ -92,8 +92,9 @@ class Driver:
     def _start_wave(self) -> None:
         """Evaluate the first population of as many waiting trials as there is room for."""
         for batch in self._scheduler.waiting():
-            self._step(len(self._scheduler.batches), batch)
-            batch.random.forget()
+            place = len(self._scheduler.batches)
+            self._step(place, batch)
+            self._scheduler.set_aside(place)
             if not self._scheduler.has_room():
                 return
 
@@ -116,8 +117,8 @@ class Driver:
         for place, batch in enumerate(scheduler.batches):
             while batch is not None and batch.clock.nit < goal:
                 batch = self._step(place, batch)
-            if batch is not None and len(scheduler.batches) > 1:
-                batch.random.forget()
+            if len(scheduler.batches) > 1:
+                scheduler.set_aside(place)
             if time.monotonic() >= self._deadline:
                 return
 

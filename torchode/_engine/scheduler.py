@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -71,10 +70,9 @@ class Scheduler:
         return devices.kind_of(self.plan.device) == "cpu"
 
     def waiting(self) -> Iterator[Batch]:
-        """The trials that have not started, in batches of about equal size."""
+        """The trials that have not started, in batches."""
         rows = range(self.started, self.plan.trials)
-        while rows:
-            size = math.ceil(len(rows) / math.ceil(len(rows) / self.capacity(self.plan.pop_size)))
+        for size in self._sizing.shares(len(rows), self.plan.pop_size):
             yield Batch.of(self.plan, gather_trials(self.plan, rows[:size]))
             rows = rows[size:]
 
@@ -113,6 +111,12 @@ class Scheduler:
         if finished == batch.trial_count:
             return None
         return batch.take((status == Status.RUNNING).nonzero().squeeze(1))
+
+    def set_aside(self, place: int) -> None:
+        """Let a batch hold only its state while others have their turns."""
+        if (batch := self.batches[place]) is not None:
+            batch.random.forget()
+        self._sizing.tidy(place, self.plan.pop_size if batch is None else batch.pop_size)
 
     def regroup(self) -> None:
         """Between rounds: even out the batches, and see whether compiling now pays."""
