@@ -93,18 +93,22 @@ KERNEL(uniform, "i4 # # #N #D t > fND ~ wD") {
     }
 }
 
-KERNEL(chance, "i4 # # #N #D fn1 > bND ~ wD") {
+KERNEL(chance, "i4 # # #N #D fn1 > bND ~ wD wND") {
     Stream random = stream_of(trial);
     ptrdiff_t rows = SIZE('N'), columns = SIZE('D');
     const real *probability = ITEM(5);
     uint8_t *restrict out = ITEM(6);
-    uint32_t *restrict column = ITEM(7);
+    uint32_t *restrict column = ITEM(7), *restrict wide = ITEM(8); /* A block of bytes fills no vector. */
     column_words(random, (uint32_t)NUMBER(2), columns, column);
-    EACH(i, rows) {
+    int64_t words = words_in(probability[0]);
+    if (columns == 1 && !STRIDE(5)) EACH(i, rows) wide[i] = word_at(row_of(random, i), column[0]) < words;
+    else EACH(i, rows) {
         Row row = row_of(random, i);
-        int64_t limit = words_in(probability[i * STRIDE(5)]);
-        ACROSS(j, columns, out[i * columns + j] = word_at(row, column[j]) < limit;);
+        if (STRIDE(5)) words = words_in(probability[i]);
+        uint32_t any = words > 0, last = words > UINT32_MAX ? UINT32_MAX : (uint32_t)words - 1;
+        ACROSS(j, columns, wide[i * columns + j] = any & (word_at(row, column[j]) <= last););
     }
+    EACH(k, rows * columns) out[k] = (uint8_t)wide[k];
 }
 
 KERNEL(integers, "i4 # # #N #D in1 > iND") {

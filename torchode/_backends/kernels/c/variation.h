@@ -109,14 +109,16 @@ KERNEL(repair, "i4 # fND fND # f1D f1D f1D f1D > fND ~ wD") {
     }
 }
 
-KERNEL(reflect_some, "fND bND f1D f1D > fND") {
+KERNEL(reflect_some, "fND bND f1D f1D > fND ~ wND") {
     ptrdiff_t size = SIZE('N'), dim = SIZE('D');
     const real *restrict x = ITEM(0), *restrict least = ITEM(2), *restrict most = ITEM(3);
     const uint8_t *restrict chosen = ITEM(1);
     real *restrict out = ITEM(4);
+    uint32_t *restrict wide = ITEM(5); /* As in `chance`. */
+    EACH(k, size * dim) wide[k] = chosen[k];
     EACH(i, size) ACROSS(j, dim,
         real value = x[i * dim + j], reflected = reflect(value, least[j], most[j]);
-        out[i * dim + j] = chosen[i * dim + j] ? reflected : value;
+        out[i * dim + j] = wide[i * dim + j] ? reflected : value;
     );
 }
 
