@@ -102,6 +102,8 @@ def repairing(m):
 ARGUMENTS = {
     _tree.choose: lambda m: (m.x(), m.x(), m.flags(m.each)),
     _step.confine: lambda m: (m.x(), *m.interval()),
+    population.take: lambda m: (m.x(), m.whole(m.size, m.each)),
+    population.count_changed: lambda m: (m.x().round(), m.x().round()),
     population.extent: lambda m: (m.x(),),
     population.spread: lambda m: (m.x(), *m.interval()),
     products.column_sums: lambda m: (m.x(),),
@@ -111,6 +113,11 @@ ARGUMENTS = {
     selection.replace: lambda m: (m.x(), m.cost(), m.x(), m.cost(), m.flags(m.size)),
     selection.pair_off: lambda m: (m.cost(), m.x(), m.cost(), m.flags(1, 1)),
     selection.survivors: lambda m: (m.x(), m.cost(), m.x(), m.cost(), m.flags(1, 1)),
+    selection.fittest_of_both: lambda m: (m.x(), m.cost(), m.x(), m.cost(), m.flags(m.size)),
+    selection.overwrite_oldest: lambda m: (
+        *(m.x(), m.cost(), m.whole(m.size, 1)),
+        *(m.x(), m.cost(), m.flags(m.size)),
+    ),
     ask_tell.keep_best: lambda m: (
         *(m.floats(m.dim), m.floats(), m.whole(99), m.whole(9), m.whole(3), m.floats()),
         *(m.x(), m.cost()),
@@ -133,6 +140,11 @@ ARGUMENTS = {
     mutation.to_pbest: lambda m: (
         *(m.x(), m.whole(m.size, m.size), m.shares(m.size)),
         *(m.shares(1, 1), m.archive(), m.random),
+    ),
+    mutation.across_populations: lambda m: (
+        *(m.x(), m.x(), m.x()),
+        *(m.whole(m.size, m.size) for _ in range(3)),
+        m.shares(m.size, 1),
     ),
     sade.mutate_by_strategy: lambda m: (
         *(m.x(), m.cost(), m.whole(4, m.size, 1)),

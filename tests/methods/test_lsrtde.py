@@ -11,6 +11,7 @@ from methods.stepping import Stepper, share, sphere
 import torchode
 from torchode import LSRTDE, functions
 from torchode._methods import lsrtde
+from torchode._operators.population import take
 from torchode._study.plan import plan_study
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -51,7 +52,7 @@ def test_the_success_rate_raises_F_and_narrows_the_elite(rate, elite):
     F, _ = lsrtde._draw_settings(state, search.step())
     assert F.mean().item() == pytest.approx(0.4 + 0.25 * math.tanh(5 * rate), abs=0.002)
     assert F.std().item() == pytest.approx(0.02, rel=0.1)
-    pbest, other = lsrtde._draw_from_top(state, search.step())
+    pbest, other = (take(state.x, rows) for rows in lsrtde._draw_from_top(state, search.step()))
     ranks = (state.cost[:, None] < sphere(pbest)[..., None]).sum(-1)
     assert ranks.unique().tolist() == list(range(elite))
     assert (pbest != other).any(-1).all()
@@ -60,7 +61,7 @@ def test_the_success_rate_raises_F_and_narrows_the_elite(rate, elite):
 def test_donors_among_the_newest_are_drawn_by_rank():
     search = Stepper(LSRTDE(), trials=2000, size=10)
     newest = search.state.newest
-    donors = sphere(lsrtde._draw_by_rank(newest, search.step()))
+    donors = sphere(take(newest.x, lsrtde._draw_by_rank(newest, search.step())))
     ranks = (newest.cost[:, None] < donors[..., None]).sum(-1)
     expected = (-0.3 * torch.arange(10)).softmax(0).tolist()
     assert [share(ranks == k) for k in range(10)] == pytest.approx(expected, abs=0.01)

@@ -14,9 +14,10 @@ from torch import Tensor
 
 from torchode._methods.base import Method, Work
 from torchode._operators.crossover import binomial
-from torchode._operators.population import take
+from torchode._operators.mutation import across_populations
+from torchode._operators.population import count_changed, take
 from torchode._operators.repair import redraw
-from torchode._operators.selection import ranking, replace
+from torchode._operators.selection import fittest_of_both, overwrite_oldest, ranking, replace
 from torchode._step import Clock, Step
 
 _CELLS = 5
@@ -86,20 +87,21 @@ class LSRTDE(Method):
         base = take(newest.x, chosen)
         pbest, top = _draw_from_top(state, step)
         F, CR = _draw_settings(state, step)
-        mutant = base + F * (pbest - base + _draw_by_rank(newest, step) - top)
+        mutant = across_populations(
+            base, newest.x, state.x, pbest, _draw_by_rank(newest, step), top, F
+        )
         candidate = binomial(base, mutant, CR, random)
-        crossed = (candidate - base).abs().sign().sum(-1) / dim
+        crossed = count_changed(candidate, base) / dim
         state = state._replace(base_cost=newest.cost.gather(1, chosen), CR=crossed)
         return redraw(candidate, base, step), state
 
     def tell(self, state: LSRTDEState, points: Tensor, cost: Tensor, step: Step) -> LSRTDEState:
         size, succeeded = cost.shape[1], cost <= state.base_cost
-        costs = torch.cat([state.cost, cost.masked_fill(~succeeded, torch.inf)], 1)
-        fittest = ranking(costs)[:, :size]
+        x, top_cost = fittest_of_both(state.x, state.cost, points, cost, succeeded)
         return state._replace(
-            x=take(torch.cat([state.x, points], 1), fittest),
-            cost=costs.gather(1, fittest),
-            newest=_overwrite_oldest(state.newest, points, cost, succeeded),
+            x=x,
+            cost=top_cost,
+            newest=Newest(*overwrite_oldest(*state.newest, points, cost, succeeded)),
             memory=_remember(state, cost, succeeded),
             success_rate=succeeded.sum(1, keepdim=True).to(cost.dtype) / size,
         )
@@ -138,36 +140,22 @@ def _draw_settings(state: LSRTDEState, step: Step) -> tuple[Tensor, Tensor]:
 
 
 def _draw_from_top(state: LSRTDEState, step: Step) -> tuple[Tensor, Tensor]:
-    """One of the fittest, who are the fewer the more succeed, and any other: (trials, Np, D)."""
+    """One of the fittest, who are the fewer the more succeed, and any other: (trials, Np)."""
     size, order = state.x.shape[1], ranking(state.cost)
     elite = (0.7 * (-7 * state.success_rate).exp() * size).long().clamp(min=2)
     first = step.random.integers("pbest", elite.unsqueeze(-1), size).squeeze(-1)
     second = step.random.integers("top donor", size - 1, size).squeeze(-1)
     second = second + (second >= first)
-    return take(state.x, order.gather(1, first)), take(state.x, order.gather(1, second))
+    return order.gather(1, first), order.gather(1, second)
 
 
 def _draw_by_rank(newest: Newest, step: Step) -> Tensor:
-    """Donors (trials, Np, D), of which rank i has the weight exp(-3 i / Np)."""
+    """Donors' numbers (trials, Np), of which rank i has the weight exp(-3 i / Np)."""
     size = newest.x.shape[1]
     share = step.random.uniform("ranked donor", size).squeeze(-1)
     place = (1 + share * math.expm1(-_RANK_PRESSURE)).log() / -_RANK_PRESSURE
     rank = (place * size).long().clamp(max=size - 1)
-    return take(newest.x, ranking(newest.cost).gather(1, rank))
-
-
-def _overwrite_oldest(newest: Newest, points: Tensor, cost: Tensor, succeeded: Tensor) -> Newest:
-    """Store the points that `succeeded` (trials, Np) marks, in their order."""
-    trials, size = cost.shape
-    after = (newest.oldest + succeeded.cumsum(1)) % size
-    # Each place names its source. Failures go to a spare place in front, which is then dropped.
-    place = after.masked_fill(after == 0, size) * succeeded
-    own = torch.arange(-1, size, device=cost.device).expand(trials, -1)
-    source = own.scatter(1, place, own[:, 1:] + size)[:, 1:]
-    x = take(torch.cat([newest.x, points], 1), source)
-    return Newest(
-        x, torch.cat([newest.cost, cost], 1).gather(1, source), after[:, -1:].contiguous()
-    )
+    return ranking(newest.cost).gather(1, rank)
 
 
 def _remember(state: LSRTDEState, cost: Tensor, succeeded: Tensor) -> Memory:

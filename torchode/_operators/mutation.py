@@ -67,3 +67,11 @@ def to_pbest(
 ) -> Tensor:
     """current-to-pbest/1, towards the individuals `pbest`, with F for each: (trials, Np) both."""
     return x + F.unsqueeze(-1) * (pull * (take(x, pbest) - x) + draw_difference(x, archive, random))
+
+
+@with_kernel
+def across_populations(
+    x: Tensor, first: Tensor, second: Tensor, pbest: Tensor, a: Tensor, b: Tensor, F: Tensor
+) -> Tensor:
+    """x + F (pbest - x + a - b). Each is (trials, Np): a picks from `first`, the rest `second`."""
+    return x + F * (take(second, pbest) - x + take(first, a) - take(second, b))

@@ -7,6 +7,7 @@ from torchode._backends.kernels.switch import with_kernel
 from torchode._operators.products import column_sums
 
 
+@with_kernel
 def take(x: Tensor, index: Tensor) -> Tensor:
     """Individuals by number: x (trials, Np, D), index (trials, ...) -> (trials, ..., D)."""
     trials, size, dim = x.shape
@@ -17,6 +18,12 @@ def take(x: Tensor, index: Tensor) -> Tensor:
         index = index + first.view([-1] + [1] * (index.ndim - 1))
     # Copying whole rows is five times faster than `gather`, which works element by element.
     return torch.embedding(x.reshape(-1, dim), index)
+
+
+@with_kernel
+def count_changed(x: Tensor, old: Tensor) -> Tensor:
+    """In how many coordinates each of x (trials, Np, D) differs from `old`: (trials, Np) floats."""
+    return (x - old).abs().sign().sum(-1)
 
 
 def fittest(x: Tensor, cost: Tensor) -> Tensor:

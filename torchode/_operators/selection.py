@@ -61,3 +61,28 @@ def survivors(
 ) -> tuple[Tensor, Tensor]:
     """The population and its cost after the duels of `pair_off`."""
     return replace(x, cost, *pair_off(cost, challengers, challenger_cost, jumping))
+
+
+@with_kernel
+def fittest_of_both(
+    x: Tensor, cost: Tensor, points: Tensor, point_cost: Tensor, chosen: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The Np fittest of x and of the points that `chosen` (trials, Np) marks, fittest first."""
+    costs = torch.cat([cost, point_cost.masked_fill(~chosen, torch.inf)], 1)
+    kept = ranking(costs)[:, : cost.shape[1]]
+    return take(torch.cat([x, points], 1), kept), costs.gather(1, kept)
+
+
+@with_kernel
+def overwrite_oldest(
+    x: Tensor, cost: Tensor, oldest: Tensor, points: Tensor, point_cost: Tensor, chosen: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A ring with the `chosen` points written into it in their order, from `oldest` (trials, 1)."""
+    trials, size = cost.shape
+    after = (oldest + chosen.cumsum(1)) % size
+    # Each place names its source. The others go to a spare place in front, which is then dropped.
+    place = after.masked_fill(after == 0, size) * chosen
+    own = torch.arange(-1, size, device=cost.device).expand(trials, -1)
+    source = own.scatter(1, place, own[:, 1:] + size)[:, 1:]
+    x, cost = torch.cat([x, points], 1), torch.cat([cost, point_cost], 1)
+    return take(x, source), cost.gather(1, source), after[:, -1:].contiguous()

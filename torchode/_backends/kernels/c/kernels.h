@@ -16,12 +16,14 @@ const Kernel KERNELS[] = {
     ENTRY(uniform), ENTRY(chance), ENTRY(integers), ENTRY(donors),
     /* population.h */
     ENTRY(choose), ENTRY(extent), ENTRY(spread), ENTRY(column_sums), ENTRY(matrix_product),
+    ENTRY(take), ENTRY(count_changed),
     /* selection.h */
     ENTRY(nan_last), ENTRY(ranking), ENTRY(replace), ENTRY(pair_off), ENTRY(survivors),
-    ENTRY(keep_best), ENTRY(add_to_archive),
+    ENTRY(fittest_of_both), ENTRY(overwrite_oldest), ENTRY(keep_best), ENTRY(add_to_archive),
     /* variation.h */
     ENTRY(confine), ENTRY(repair), ENTRY(reflect_some), ENTRY(binomial), ENTRY(splice), ENTRY(mutate),
-    ENTRY(breed), ENTRY(to_pbest), ENTRY(mutate_by_strategy), ENTRY(jump), ENTRY(fly),
+    ENTRY(breed), ENTRY(to_pbest), ENTRY(across_populations), ENTRY(mutate_by_strategy), ENTRY(jump),
+    ENTRY(fly),
     /* descent.h */
     ENTRY(two_loop), ENTRY(push), ENTRY(solve),
     {NULL, NULL, NULL},

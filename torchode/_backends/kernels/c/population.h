@@ -4,6 +4,11 @@ INLINE void copy_row(real *restrict to, const real *restrict from, ptrdiff_t dim
     ACROSS(j, dim, to[j] = from[j];);
 }
 
+/* The test changes nothing, but keeps a damaged checkpoint within the array. */
+INLINE const real *row_at(const real *x, int64_t index, ptrdiff_t size, ptrdiff_t dim) {
+    return x + ((uint64_t)index < (uint64_t)size ? index : 0) * dim;
+}
+
 /* The first of the least. */
 INLINE ptrdiff_t fittest(const real *cost, ptrdiff_t size) {
     ptrdiff_t best = 0;
@@ -79,5 +84,24 @@ KERNEL(matrix_product, "fNK fKD > fND") {
             LANES(j) out[i * dim + j] = (real)sum[lane];
             LANES(j) out[other * dim + j] = (real)other_sum[lane];
         );
+    }
+}
+
+KERNEL(take, "fND iK > fKD") {
+    ptrdiff_t size = SIZE('N'), dim = SIZE('D');
+    const real *x = ITEM(0);
+    const int64_t *index = ITEM(1);
+    real *out = ITEM(2);
+    EACH(k, SIZE('K')) copy_row(out + k * dim, row_at(x, index[k], size, dim), dim);
+}
+
+KERNEL(count_changed, "fND fND > fN") {
+    ptrdiff_t dim = SIZE('D');
+    const real *x = ITEM(0), *old = ITEM(1);
+    real *out = ITEM(2);
+    EACH(i, SIZE('N')) {
+        int count = 0;
+        EACH(j, dim) count += fabs(x[i * dim + j] - old[i * dim + j]) > 0;
+        out[i] = (real)count;
     }
 }

@@ -107,6 +107,38 @@ KERNEL(survivors, "fND fN fND fN b11 > fND fN ~ i4N") {
     }
 }
 
+KERNEL(fittest_of_both, "fND fN fND fN bN > fND fN ~ f2N i2N i4N") {
+    ptrdiff_t size = SIZE('N'), dim = SIZE('D');
+    const real *x[] = {ITEM(0), ITEM(2)}, *cost[] = {ITEM(1), ITEM(3)};
+    const uint8_t *chosen = ITEM(4);
+    real *out = ITEM(5), *out_cost = ITEM(6), *both = ITEM(7);
+    int64_t *order = ITEM(8);
+    EACH(i, size) both[i] = cost[0][i], both[size + i] = chosen[i] ? cost[1][i] : (real)INFINITY;
+    sort_order(both, 1, 2 * size, order, ITEM(9));
+    EACH(i, size) {
+        int second = order[i] >= size;
+        copy_row(out + i * dim, x[second] + (order[i] - second * size) * dim, dim);
+        out_cost[i] = both[order[i]];
+    }
+}
+
+KERNEL(overwrite_oldest, "fND fN i1 fND fN bN > fND fN i1") {
+    ptrdiff_t size = SIZE('N'), dim = SIZE('D');
+    const real *points = ITEM(3), *cost = ITEM(4);
+    const uint8_t *chosen = ITEM(5);
+    real *out = ITEM(6), *out_cost = ITEM(7);
+    ptrdiff_t place = (ptrdiff_t)(*(const uint64_t *)ITEM(2) % (uint64_t)size);
+    copy_row(out, ITEM(0), size * dim);
+    copy_row(out_cost, ITEM(1), size);
+    EACH(i, size) {
+        if (!chosen[i]) continue;
+        copy_row(out + place * dim, points + i * dim, dim);
+        out_cost[place] = cost[i];
+        place = place + 1 < size ? place + 1 : 0;
+    }
+    *(int64_t *)ITEM(8) = place;
+}
+
 KERNEL(keep_best, "fD f i i i f fND fN > fD f i i i") {
     const real *old_x = ITEM(0), *old_cost = ITEM(1), *target = ITEM(5);
     const int64_t *old_nfev = ITEM(2), *old_nit = ITEM(3), *old_status = ITEM(4);

@@ -201,6 +201,19 @@ KERNEL(to_pbest, "i4 # fND iN fN f11 fAD i1 > fND ~ wN wN") {
     }
 }
 
+KERNEL(across_populations, "fND fND fND iN iN iN fN1 > fND") {
+    ptrdiff_t size = SIZE('N'), dim = SIZE('D');
+    const real *restrict x = ITEM(0), *restrict first = ITEM(1), *restrict second = ITEM(2), *weight = ITEM(6);
+    const int64_t *pbest = ITEM(3), *added = ITEM(4), *removed = ITEM(5);
+    real *restrict out = ITEM(7);
+    EACH(i, size) {
+        const real *own = x + i * dim, *leader = row_at(second, pbest[i], size, dim);
+        const real *a = row_at(first, added[i], size, dim), *b = row_at(second, removed[i], size, dim);
+        real F = weight[i];
+        ACROSS(j, dim, out[i * dim + j] = own[j] + F * (leader[j] - own[j] + a[j] - b[j]););
+    }
+}
+
 enum { MINMAX, RANDOM, QUASI, CENTROID };
 
 INLINE real opposite_by(int rule, real x, real lower, real upper, real centre, real share) {
