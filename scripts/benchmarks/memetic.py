@@ -16,6 +16,7 @@ from itertools import compress
 import numpy as np
 import torch
 from scipy.optimize import basinhopping
+from threadpoolctl import threadpool_limits
 
 import torchode
 from torchode import Problem, Result, functions
@@ -75,6 +76,7 @@ def show_evaluations(options: argparse.Namespace) -> None:
 
 
 def show_time(options: argparse.Namespace) -> None:
+    threadpool_limits(1)  # The threads of SciPy's BLAS only slow its small products down.
     torch.set_num_threads(1)
     print(
         f"Seconds for each solved run\n{'':16}{'alone':>8}{'batch':>8}{'hopping':>9}{'solved':>8}"
