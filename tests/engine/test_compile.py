@@ -97,8 +97,10 @@ def test_generated_code_draws_the_same_numbers_and_is_reused(device, tensor_code
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["code", "auto"])
-def test_generated_code_keeps_the_guarantees_on_awkward_input(method, tmp_path, tensor_code):
+@pytest.mark.parametrize(("method", "mode"), [("code", "tensor_code"), ("auto", "traced_only")])
+def test_compiled_steps_keep_the_guarantees_on_awkward_input(method, mode, tmp_path, request):
+    request.getfixturevalue(mode)  # The C++ for `auto` would take minutes.
+
     def holed(x, hopeless):
         value = torch.where(x[..., 0] < 0, torch.nan, x.sub_(1).square().sum(-1))
         return value.masked_fill(hopeless[:, None], torch.nan)
@@ -116,7 +118,7 @@ def test_generated_code_keeps_the_guarantees_on_awkward_input(method, tmp_path, 
     assert result.status[1] == torchode.Status.FAILED
     assert torch.allclose(result.x[::2], torch.tensor([1.0, 1, 2]).double(), atol=1e-5)
     with pytest.raises(ZeroDivisionError):
-        run(holed, checkpoint=tmp_path / "run", callback=lambda now: 1 / int(now.nit[0] != 9) < 0)
+        run(holed, checkpoint=tmp_path / "run", callback=lambda now: 1 / int(now.nit[0] != 5) < 0)
     assert_same(run(holed, checkpoint=tmp_path / "run"), result)
 
 

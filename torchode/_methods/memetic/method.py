@@ -248,7 +248,8 @@ def _stands_apart(cost: Tensor) -> Tensor:
 
     Where minima crowd towards the best, a still better one is likely. Here it is not.
     """
-    first, second, last = cost[:, :1], cost[:, 1:2], cost[:, _SEVERAL, None]
+    # Not slices, whose lengths the compiler cannot always tell to be 1.
+    first, second, last = (cost[:, place, None] for place in (0, 1, _SEVERAL))
     return second - first > last - second
 
 
