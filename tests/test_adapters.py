@@ -159,3 +159,20 @@ def test_a_failed_search_is_not_written():
 def test_a_wrong_module_problem_is_explained(module, loss, bounds, message):
     with pytest.raises((TypeError, ValueError), match=message):
         torchode.minimize(torchode.ModuleProblem(module, loss, bounds), **QUICK)
+
+
+@pytest.mark.parametrize(
+    ("own", "given", "expected"),
+    [
+        (torch.float32, None, torch.float32),
+        (torch.float64, None, torch.float64),
+        (torch.bfloat16, None, torch.float32),
+        (torch.float32, torch.float64, torch.float64),
+    ],
+)
+def test_a_module_is_searched_in_its_own_float_type(own, given, expected):
+    problem = torchode.ModuleProblem(
+        nn.Linear(2, 1).to(own), lambda net: net.weight.square().sum(), (-1, 1)
+    )
+    x0 = torch.zeros(3, dtype=torch.float64)
+    assert torchode.minimize(problem, max_evals=50, x0=x0, dtype=given).x.dtype == expected

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from torchode._fit.api import fit as fit
     from torchode._fit.result import Fits as Fits
     from torchode._methods.base import Method as Method
+    from torchode._methods.cmaes import CMAES as CMAES
     from torchode._methods.de import DE as DE
     from torchode._methods.gnode import GNO2DE as GNO2DE
     from torchode._methods.gnode import GNODE as GNODE
@@ -60,6 +61,7 @@ _HOME_OF = {
     "LSHADE": "_methods.shade",
     "JSO": "_methods.shade",
     "LSRTDE": "_methods.lsrtde",
+    "CMAES": "_methods.cmaes",
     "Memetic": "_methods.memetic",
     "Opposition": "_methods.opposition",
     "Method": "_methods.base",

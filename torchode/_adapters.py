@@ -62,7 +62,8 @@ class ModuleProblem(Problem):
     """The problem of choosing a module's trainable parameters, flattened into one point.
 
     Tied parameters count once. Frozen ones and buffers keep their values. The module is run in
-    eval mode, in its own float type and on its own device, and only `write` changes it.
+    eval mode, in its own float type and on its own device, and only `write` changes it. The search
+    has that float type too, unless `dtype=` names another.
 
     Args:
         module: the model.
@@ -96,6 +97,12 @@ class ModuleProblem(Problem):
                 f"bounds have {self.dim} pairs, but the module has {dim} numbers to search; "
                 "give a pair for each, or one pair (low, high) for all"
             )
+
+    @property
+    def _dtype(self) -> torch.dtype:
+        """A finer search would take steps that the parameters cannot hold."""
+        is_double = all(one.dtype == torch.float64 for one in self._searched.values())
+        return torch.float64 if is_double else torch.float32
 
     def read(self) -> Tensor:
         """The module's parameters as a point, (D,): for example, to pass as `x0`."""

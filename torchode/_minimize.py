@@ -91,7 +91,8 @@ def minimize(
         history: record each trial's best value against its evaluations.
         callback: gets the current `Result` after each step; a true return stops the run.
         progress: show a bar. By default only for a long run on a terminal or in a notebook.
-        checkpoint: a file to save to at intervals, and to resume from if it exists.
+        checkpoint: a file to save to at intervals, and to resume from if it exists. With a larger
+            `max_evals`, the trials that ran out of budget go on.
         executor: a `concurrent.futures.Executor` to spread the trials over or, if they are fewer
             than its workers, the points of each step.
     """
@@ -135,13 +136,17 @@ def minimize(
             raise ValueError("equality_tol is given, but no equality; pass equalities=, or omit it")
         evaluator = Evaluator(plan, objective, vectorized, plan.trials)
         if executor is not None and not shares_points(executor, plan, device):
-            job = Job(objective, vectorized, plan.trials, dtype is not None)
+            job = Job(
+                objective, vectorized, plan.trials, dtype is not None or plan.dtype_is_problems
+            )
             result = spread_trials(executor, plan, job, device or plan.device, seconds, progress)
         else:
+            scheduler, file = Scheduler(plan, keeps_spent=checkpoint is not None), None
+            if checkpoint is not None:
+                file = CheckpointFile(checkpoint, scheduler)
+                scheduler, plan = file.scheduler, file.scheduler.plan
+                evaluator = Evaluator(plan, objective, vectorized, plan.trials)
             if executor is not None:
                 evaluator.objective.spread = PointSharing(executor)
-            scheduler = Scheduler(plan)
-            file = None if checkpoint is None else CheckpointFile(checkpoint, scheduler)
-            scheduler = scheduler if file is None else file.scheduler
             result = Driver(scheduler, evaluator, seconds, callback, file, progress).run()
     return as_layer(result, plan, evaluator, read_data(data)) if differentiable else result

@@ -85,7 +85,7 @@ class Optimizer:
         self._constraints = Constraints(
             plan.rules, read_flag(vectorized, "vectorized"), plan.trials
         )
-        self._resume(Scheduler(plan, one_batch=True))
+        self._resume(Scheduler(plan, one_batch=True, keeps_spent=True))
 
     def _resume(self, scheduler: Scheduler) -> None:
         scheduler.regroup()
@@ -110,7 +110,11 @@ class Optimizer:
 
     @property
     def active(self) -> Tensor:
-        """The number of the trial in each row that `ask` returns: (running trials,)."""
+        """The number of the trial in each row that `ask` returns: (active trials,).
+
+        Trials that have stopped are missing. With `auto` and `cmaes`, so are those that have ended
+        one search and wait for the others, to begin the next together.
+        """
         plan = self._scheduler.plan
         if self._batch is None:
             return torch.empty(0, dtype=torch.int64, device=plan.device)
@@ -118,7 +122,7 @@ class Optimizer:
 
     @engine_mode()
     def ask(self) -> Tensor:
-        """The points to evaluate, (running trials, Np, D). Until `tell`, they stay the same."""
+        """The points to evaluate, (active trials, Np, D). Until `tell`, they stay the same."""
         if self._batch is None:
             raise RuntimeError(
                 "every trial has stopped; check done before ask(), then use result()"
@@ -131,10 +135,10 @@ class Optimizer:
     def tell(
         self, values: Any, constraints: Any = None, *, equalities: Any = None, gradients: Any = None
     ) -> None:
-        """Take the values, (running trials, Np), of the points that `ask` gave.
+        """Take the values, (active trials, Np), of the points that `ask` gave.
 
-        `constraints` and `equalities`, (running trials, Np, m), are for those that you compute
-        too. `gradients`, (running trials, Np, D), is for a method that uses them.
+        `constraints` and `equalities`, (active trials, Np, m), are for those that you compute
+        too. `gradients`, (active trials, Np, D), is for a method that uses them.
         After an error nothing has changed, so `tell` can be called again.
         """
         batch, offer, scheduler = self._batch, self._offer, self._scheduler
@@ -196,7 +200,10 @@ class Optimizer:
 
     @engine_mode()
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Go on from the `state_dict` of an optimizer with the same settings, on any device."""
+        """Go on from the `state_dict` of an optimizer with the same settings, on any device.
+
+        Only `max_evals` may differ: if it is larger, the trials that ran out of budget go on.
+        """
         try:
             scheduler = snapshot.restore(state, self._scheduler)
         except ValueError as error:

@@ -33,6 +33,11 @@ class Problem:
     equalities: Any = None
     equality_tol: float | None = None
 
+    @property
+    def _dtype(self) -> torch.dtype | None:
+        """The float type to search in unless the caller names one, if the problem has its own."""
+        return None
+
     def __init__(
         self,
         function: Callable[..., Tensor],

@@ -159,6 +159,11 @@ class _SomeRows(Stream):
         return self._whole._column_words(purpose, columns)[self._rows]
 
 
+def stage_salt(stage: int) -> int:
+    """What every word of a key is XORed with, so that each stage has a stream of its own."""
+    return salt_of(f"stage {stage} of a search") if stage else 0
+
+
 def trial_keys(seed: int, trial_numbers: Tensor) -> Tensor:
     """The key of each trial's stream: (trials,) below 2**32 -> (trials, 4)."""
     keys = seed_words(seed).repeat(len(trial_numbers), 1)

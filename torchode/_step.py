@@ -63,6 +63,13 @@ class Step:
         """The share of the budget used before this step: (trials, 1, 1)."""
         return (self.nfev.to(self.lower.dtype) / self.budget).view(-1, 1, 1)
 
+    def with_budget(self, nfev: Tensor, budget: Tensor) -> "Step":
+        """This step, for a part of a search that has counts of its own."""
+        step = Step(self.random, self.box, nfev, budget, self.tol, self.integer)
+        if hasattr(self, "evaluation"):
+            step.evaluation = self.evaluation
+        return step
+
     def clip(self, x: Tensor) -> Tensor:
         """The nearest points that may be evaluated: (trials, points, D)."""
         return confine(x, self.box.lower_limit, self.box.upper_limit)
@@ -71,8 +78,10 @@ class Step:
 class Clock(NamedTuple):
     """How far a batch has come, in plain numbers: its trials all share them."""
 
-    nit: int  # Steps after the first population.
-    nfev: int
+    nit: int  # Steps after the first population, or since the stage began.
+    nfev: int  # The most of any trial. They differ only in a method that works in stages.
     budget: int
     pop_size: int  # The size of the first population.
     size_was_given: bool = False  # By the caller, who then expects it in every step.
+    guesses: int = 0  # The first population begins with so many points of the caller's.
+    stage: int = 0  # The first population is stage 0, and most methods never leave it.

@@ -5,7 +5,8 @@ A tree is a tensor, or a tuple, list, dict or dataclass of trees. Anything else 
 
 import copy
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from operator import attrgetter
 from typing import Any, TypeVar
 
 import torch
@@ -47,20 +48,26 @@ def with_fields(instance: Tree, values: dict[str, Any]) -> Tree:
     return changed
 
 
-def named_tensors(tree: Any, path: str = "") -> dict[str, Tensor]:
-    """Each tensor under its dotted path, in the order in which `map_tensors` visits them."""
+def named_tensors(
+    tree: Any, path: str = "", names_of: Callable[[Any], Sequence[str]] = attrgetter("_fields")
+) -> dict[str, Tensor]:
+    """Each tensor under its dotted path, in the order in which `map_tensors` visits them.
+
+    `names_of` gives the names of a named tuple's parts.
+    """
     if isinstance(tree, Tensor):
         return {path: tree}
     children: Any = ()
     if isinstance(tree, tuple | list):
-        children = zip(getattr(tree, "_fields", range(len(tree))), tree, strict=True)
+        names = names_of(tree) if hasattr(tree, "_fields") else range(len(tree))
+        children = zip(names, tree, strict=True)
     elif isinstance(tree, dict):
         children = tree.items()
     elif dataclasses.is_dataclass(tree) and not isinstance(tree, type):
         children = [(field.name, getattr(tree, field.name)) for field in dataclasses.fields(tree)]
     found = {}
     for name, child in children:
-        found.update(named_tensors(child, f"{path}.{name}" if path else str(name)))
+        found.update(named_tensors(child, f"{path}.{name}" if path else str(name), names_of))
     return found
 
 
@@ -89,5 +96,16 @@ def where_trials(mask: Tensor, chosen: Tree, other: Tree) -> Tree:
         if first.ndim == 3:
             return choose(first, second, mask.view(-1, 1))
         return torch.where(mask.view([-1] + [1] * (first.ndim - 1)), first, second)
+
+    return map_tensors(pick, chosen, other)
+
+
+def where_rows(mask: Tensor, chosen: Tree, other: Tree) -> Tree:
+    """The same for tensors (trials, n, ...), with a flag for each row: (trials, n, 1 or none)."""
+
+    def pick(first: Tensor, second: Tensor) -> Tensor:
+        if first is second:
+            return first
+        return torch.where(mask.view(*mask.shape[:2], *[1] * (first.ndim - 2)), first, second)
 
     return map_tensors(pick, chosen, other)

@@ -43,8 +43,8 @@ def traced_only(monkeypatch, tensor_code):
 def test_every_method_traces_whole_and_not_again_as_trials_finish(method, traced_only):
     before = graphs_made()
     result = minimize(bumpy, box(3), method=method, target=TARGETS, compile=True, **SMALL)
-    # Ask, tell and the objective, and the review of the runs that `auto` holds.
-    assert graphs_made() - before == 3 + (method == "auto")
+    # Ask, tell and the objective, and the review of the runs of CMA-ES.
+    assert graphs_made() - before == 3 + (method in ("auto", "cmaes"))
     assert len(result.nfev.unique()) > 1
     eager = minimize(bumpy, box(3), method=method, target=TARGETS, compile=False, **SMALL)
     assert torch.equal(result.nfev, eager.nfev)

@@ -64,10 +64,10 @@ def test_nan_and_infinity_rank_last_and_a_hopeless_trial_fails_alone(method):
         return value.masked_fill(x[..., 1] < 0, torch.inf).masked_fill(hopeless[:, None], torch.nan)
 
     spy = Spy(holed)
-    shared = {"pop_size": 40, "max_evals": 8000, "target": 0.02}
+    shared = {"pop_size": 40, "max_evals": 16_000, "target": 0.02}
     result = run(spy, box(2), method, data=torch.tensor([False, True]), **shared)
     assert result.status.tolist() == [Status.TARGET, Status.FAILED]
-    assert result.nfev[1] < 7000
+    assert result.nfev[1] < 11_000
     assert result.best.trial == 0
     assert spy.points.abs().max() <= 5
     assert_same(result, run(holed, box(2), method, data=torch.tensor([False]), **shared), slice(1))

@@ -13,8 +13,11 @@ from objectives import box, bumpy
 
 import torchode
 from torchode import minimize
+from torchode._saving import keys, snapshot
+from torchode._saving.keys import KEYS
 
 FILES = sorted(Path(__file__).parent.glob("state-forms/format-*/*.ckpt"))
+PRESENT = [file for file in FILES if file.parent.name == f"format-{snapshot.VERSION}"]
 # Each word of a file's name adds to the call that made it. A callback stopped that call.
 SETTINGS = {
     "auto": {"method": "auto"},
@@ -28,6 +31,9 @@ SETTINGS = {
     "inequality": {"constraints": lambda x: 0.5 - x[..., 1:2]},
     "equality": {"equalities": lambda x: x.sum(-1) - 1},
     "integer": {"integer": True},
+    "cmaes": {"method": "cmaes"},
+    "d8": {"dim": 8, "trials": 1, "max_evals": 80_000},
+    "positive": {"bounds": [(0, 5000)] * 2},
 }
 
 
@@ -38,7 +44,7 @@ def run(name, **extras):
     dim = settings.pop("dim")
     integrality = [True] + [False] * (dim - 1) if settings.pop("integer") else None
     shared = {"integrality": integrality, "seed": 0, "tol": 0, "history": True}
-    return minimize(bumpy, box(dim), **settings | shared | extras)
+    return minimize(bumpy, **{"bounds": box(dim)} | settings | shared | extras)
 
 
 @pytest.mark.parametrize("file", FILES, ids=lambda file: f"{file.parent.name}-{file.stem}")
@@ -70,3 +76,43 @@ def test_the_best_point_the_counts_and_the_history_go_on(file, tmp_path):
     count = int(passed.sum())
     assert result.history.nfev[0, :count].tolist() == marks[:count]
     assert torch.equal(result.history.fun[:, :count], values[:, :count])
+
+
+def test_every_saved_key_is_in_a_fixture():
+    """A new kind of state, or a new field, needs a new format and new files."""
+    saved = set()
+    for file in Path(__file__).parent.glob("**/*.ckpt"):
+        saved |= {word for key in safetensors.torch.load_file(file) for word in key.split(".")}
+    assert {key for table in KEYS.values() for key in table.values()} <= saved
+
+
+def test_the_table_of_keys_lists_each_field_once():
+    for kind, table in KEYS.items():
+        assert sorted(table) == sorted(kind._fields), kind
+        assert len(set(table.values())) == len(table), kind
+
+
+@pytest.mark.parametrize("file", PRESENT, ids=lambda file: file.stem)
+def test_every_part_of_a_state_is_in_the_table_of_keys(file, tmp_path, monkeypatch):
+    kinds, keys_of = set(), keys._keys_of
+    monkeypatch.setattr(keys, "_keys_of", lambda state: kinds.add(type(state)) or keys_of(state))
+    run(file.stem, checkpoint=shutil.copy(file, tmp_path), callback=lambda _: True)
+    assert len(kinds) > 5
+    assert kinds <= set(KEYS)
+
+
+def test_a_finished_run_of_format_2_goes_on_in_the_float_type_that_it_had(tmp_path):
+    file = shutil.copy(Path(__file__).with_name("state-forms") / "finished-module-2.ckpt", tmp_path)
+    saved = safetensors.torch.load_file(file)
+    for max_evals in 300, 600:
+        result = search_module(max_evals, file)
+        assert result.x.dtype == torch.float64
+        assert (result.nfev > max_evals - 12).all()
+        assert (result.fun < saved["ledger.fun"]).all()
+
+
+def search_module(max_evals, checkpoint):
+    """With 120 evaluations, this made the file."""
+    problem = torchode.ModuleProblem(torch.nn.Linear(2, 1), lambda net: bumpy(net.weight), (-5, 5))
+    settings = {"method": "de", "trials": 2, "pop_size": 12, "seed": 0}
+    return minimize(problem, max_evals=max_evals, checkpoint=checkpoint, **settings)

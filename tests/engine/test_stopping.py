@@ -10,8 +10,8 @@ from objectives import Spy, assert_same, box, bumpy, sphere
 from torchode import Optimizer, Status, minimize
 from torchode._backends import sizing
 from torchode._engine import scheduler
-from torchode._methods.auto import timetable
-from torchode._methods.auto.timetable import Kind, Phase
+from torchode._methods.auto import schedule
+from torchode._methods.auto.stage import Kind, Stage
 
 de = functools.partial(minimize, method="de", seed=0)
 
@@ -147,7 +147,7 @@ def test_a_result_prints_briefly_and_numbers_its_best_trial():
 
 def test_a_batch_is_split_when_its_population_grows(monkeypatch):
     run = functools.partial(minimize, bounds=box(4), trials=12, max_evals=20_000, tol=0, seed=0)
-    monkeypatch.setattr(timetable, "phases", lambda job: [Phase(Kind.WIDE, 0, 20_000, 1, 400, 400)])
+    monkeypatch.setattr(schedule, "stage_at", lambda number, task: Stage(Kind.WIDE, 400))
     whole, spy = run(bumpy), Spy(bumpy)
     monkeypatch.setattr(sizing, "_CPU_POINTS", 12 * 160)
     assert_same(whole, run(spy))

@@ -49,7 +49,7 @@ def test_only_a_job_of_which_not_one_trial_fits_is_refused():
 @pytest.mark.parametrize("method", ["code", "auto"])
 @pytest.mark.parametrize("polish", [False, True])
 def test_an_objective_that_runs_out_of_memory_gets_fewer_trials(method, polish):
-    calls = []
+    calls, evals = [], {"code": 2500, "auto": 100}[method]
 
     def greedy(x):
         calls.append(len(x))
@@ -57,7 +57,7 @@ def test_an_objective_that_runs_out_of_memory_gets_fewer_trials(method, polish):
             raise torch.cuda.OutOfMemoryError("CUDA out of memory")
         return bumpy(x)
 
-    run = partial(minimize, method=method, trials=14, max_evals=2500, polish=polish, seed=0)
+    run = partial(minimize, method=method, trials=14, max_evals=evals, polish=polish, seed=0)
     with as_on_a_gpu():
         assert_same(run(greedy, box(3)), run(bumpy, box(3)))
     assert calls[0] == 14

@@ -1,57 +1,18 @@
-import itertools
 import math
 
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from objectives import Spy, assert_same, box, bumpy, sphere
+from objectives import Spy, box, bumpy, sphere
 
-from torchode import Optimizer, Status, functions, minimize
-from torchode._engine import ask_tell
-from torchode._methods.auto import timetable
-from torchode._methods.auto.timetable import Kind, Phase
+from torchode import Status, functions, minimize
 from torchode._methods.memetic.method import _stands_apart
 from torchode._operators.products import matrix_product
-from torchode._step import Evaluation
 
 
 def run(objective, bounds=None, **settings):
     return minimize(objective, bounds, **{"trials": 8, "seed": 0, "compile": False} | settings)
-
-
-@pytest.fixture
-def brisk(monkeypatch):
-    """A timetable that goes through every search, and a change of size, in about 100 steps."""
-
-    def phases(job):
-        shapes = dict.fromkeys(Kind, (1, 10, 10))
-        shapes |= {Kind.DE: (1, 20, 12), Kind.WIDE: (1, 24, 12), Kind.SCOUTS: (2, 6, 6)}
-        shapes[Kind.DESCENTS] = (2, job.dim + 1, job.dim + 1)
-        return [
-            Phase(kind, 200 * at, 200 * at + 200, *shapes[kind]) for at, kind in enumerate(Kind)
-        ]
-
-    monkeypatch.setattr(timetable, "phases", phases)
-    return {"max_evals": 1400, "tol": 0}
-
-
-@given(
-    st.integers(4, 10**12),
-    st.integers(1, 3000),
-    st.none() | st.integers(4, 2000),
-    st.sampled_from([(False, False), (True, False), (True, True)]),
-)
-def test_the_timetable_covers_the_budget_with_workable_sizes(budget, dim, fixed_size, kinds):
-    phases = timetable.phases(timetable.Job(budget, dim, fixed_size, *kinds))
-    assert (phases[0].start, phases[-1].end) == (0, budget)
-    assert all(one.end == following.start for one, following in itertools.pairwise(phases))
-    for phase in phases:
-        first, last = phase.size_at(phase.start), phase.size_at(phase.end - 1)
-        assert (2 if phase.kind is Kind.DESCENTS else 4) <= last <= first
-        assert phase.runs * first <= (fixed_size or 2000)
-        assert fixed_size in (None, last)
-        assert len(phases) == 1 or phase.end - phase.start >= 2 * phase.runs * first
 
 
 @settings(max_examples=20)
@@ -64,43 +25,6 @@ def test_a_matrix_product_is_right_and_the_same_alone_as_in_a_batch(rows, dim, d
     assert torch.equal(product[5:6], matrix_product(a[5:6].clone(), b[5:6].clone()))
 
 
-@pytest.mark.parametrize(
-    ("dim", "dtype"), [(1, torch.float64), (7, torch.float32), (41, torch.float64), (101, None)]
-)
-def test_a_trial_is_the_same_alone_as_in_a_batch_in_every_phase(brisk, dim, dtype):
-    batch, alone = Spy(bumpy), Spy(bumpy)
-    result = run(batch, box(dim), trials=5, dtype=dtype, **brisk)
-    assert_same(result, run(alone, box(dim), trials=1, first_trial=3, dtype=dtype, **brisk), [3])
-    assert all(torch.equal(a[3], b[0]) for a, b in zip(batch.seen, alone.seen, strict=True))
-    assert (batch.points.abs() <= 5).all()
-
-
-@pytest.mark.parametrize("calls", [1, 12, 35, 50, 65, 80, 95, 110])
-def test_a_run_resumes_from_every_phase(brisk, calls, tmp_path):
-    whole, rest = Spy(bumpy), Spy(bumpy)
-    expected = run(whole, box(3), **brisk)
-    with pytest.raises(KeyboardInterrupt):
-        run(Spy(bumpy, calls), box(3), checkpoint=tmp_path / "run", **brisk)
-    assert_same(expected, run(rest, box(3), checkpoint=tmp_path / "run", **brisk))
-    assert torch.equal(whole.seen[-1], rest.seen[-1])
-
-
-@pytest.mark.slow
-def test_every_search_traces_whole_and_runs_on_meta(brisk):
-    def step(fixed, record, state):
-        points, state = ask_tell.ask(fixed, record, state)
-        return ask_tell.tell(fixed, record, state, points, Evaluation(sphere(points)))
-
-    optimizer = Optimizer(box(3), trials=2, max_evals=1400, device="meta")
-    traced, searches = torch.compile(step, backend="eager", fullgraph=True), set()
-    while len(searches) < 6:
-        optimizer.tell(sphere(optimizer.ask()))
-        record, state = optimizer._batch.state[:2]
-        if type(state.running) not in searches:
-            searches.add(type(state.running))
-            assert traced(optimizer._batch.trials.fixed, record, state)[1].x.is_meta
-
-
 def test_a_given_population_size_is_kept_throughout():
     spy = Spy(bumpy)
     run(spy, box(2), pop_size=31, max_evals=20_000, tol=0, trials=1)
@@ -111,7 +35,7 @@ def test_a_given_population_size_is_kept_throughout():
 def test_an_easy_problem_ends_early_whatever_its_scale_and_offset(scale, offset):
     result = run(lambda x: scale * sphere(x) + offset, box(4))
     assert result.success.all()
-    assert result.nit.max() <= 24
+    assert result.nfev.max() < 2500
     assert (result.x - 1).abs().max() < (1e-4 if offset else 1e-10)
 
 
@@ -131,7 +55,7 @@ def test_an_ill_conditioned_rotated_valley_is_learnt():
     stretch = axes.double() * torch.logspace(0, 4, 8)
     result = run(lambda x: ((x - 1) @ stretch).square().sum(-1), box(8), target=1e-6)
     assert result.success.all()
-    assert result.nit.max() < 100
+    assert result.nfev.max() < 2000
 
 
 @pytest.mark.parametrize("dim", [30, 120])
@@ -223,17 +147,16 @@ def test_kinks_and_steps_are_left_to_the_populations():
     assert run(lambda x: sphere((3 * x).floor()), box(5), target=0, trials=3).success.all()
 
 
-def test_with_integers_it_stops_soon_after_it_has_the_answer():
+def test_with_integers_it_stops_soon():
     scale, centre = torch.logspace(0, 6, 12), torch.arange(12.0) - 6
     result = run(
         lambda x: (scale * (x - centre).square()).sum(-1),
         box(12, 10),
         integrality=[True, False] * 6,
-        history=True,
     )
-    first = (result.history.fun > 1e-5).sum(1, keepdim=True)
     assert result.success.all()
-    assert (result.nfev / result.history.nfev.gather(1, first)[:, 0]).median() < 2
+    assert result.fun.max() < 1e-10
+    assert result.nfev.median() < 5000
 
 
 @pytest.mark.parametrize("distance", [1e-1, 1e-5])
@@ -272,3 +195,57 @@ def test_a_minimum_that_stands_apart_is_told_from_one_among_many():
         [[0, 9, 9.1, 9.2, 9.5, 10], [0, 1, 1.1, 2, 2, 3], [0, 9, 9, *[math.inf] * 3]]
     )
     assert _stands_apart(cost).flatten().tolist() == [True, False, False]
+
+
+@pytest.mark.parametrize(
+    ("bounds", "evaluations"), [([(0, 1e13), (0, 1e-2)], None), ([(1, 1e13), (1e-15, 1e-2)], 400)]
+)
+def test_bounds_that_span_many_decades_are_searched_by_ratio(bounds, evaluations):
+    omega, truth = 6.28 * torch.logspace(0, 5, 36).double(), torch.tensor([3e9, 1e-12]).double()
+
+    def impedance(p):
+        return p[..., :1] / (1 + 1j * omega * p[..., :1] * p[..., 1:])
+
+    def misfit(p):
+        return (impedance(p) / impedance(truth) - 1).abs().square().sum(-1)
+
+    result = run(misfit, bounds, trials=20, max_evals=evaluations)
+    assert ((result.x / truth - 1).abs() < 1e-2).all(1).sum() >= (17 if evaluations else 20)
+
+
+def test_a_descent_that_gains_is_left_to_finish():
+    weight = torch.logspace(0, 6, 300).double()
+    result = run(lambda x: (weight * (x - 1).square()).sum(-1), box(300), trials=1, target=1e-4)
+    assert result.success.all()
+    assert result.nfev < 20_000
+
+
+@pytest.mark.parametrize("dim", [3, 10, 40])
+@pytest.mark.parametrize("width", [1e-2, 1e-4])
+@pytest.mark.parametrize("power", [1, 2])
+def test_x0_is_improved_on_in_its_own_narrow_well_though_values_are_rounded(dim, width, power):
+    def well(x):
+        depth = ((x - 1) / width).abs().pow(power).mean(-1)
+        return (depth / (1 + depth)).round(decimals=5)
+
+    result = run(well, box(dim), x0=[1 + width] * dim, max_evals=150 * dim, trials=4)
+    assert result.fun.max() < 0.05
+
+
+def test_x0_comes_first_even_if_a_random_point_is_better():
+    def two_wells(x):
+        return torch.minimum(
+            100 * (x - 4).square().sum(-1) - 1, (x + 1).square().sum(-1) / 100 - 0.8
+        )
+
+    assert run(two_wells, box(2), x0=[4.05, 4.05], max_evals=60).fun.max() < -0.999
+
+
+@pytest.mark.parametrize("dim", [2, 100])
+def test_more_budget_is_never_worse(dim):
+    def rounded(x):
+        return sphere(x).round(decimals=6)
+
+    values = [run(rounded, box(dim), trials=3, max_evals=n * dim).fun for n in (5, 20, 60)]
+    assert (torch.stack(values).diff(dim=0) <= 0).all()
+    assert values[1].max() < 1e-3

@@ -7,9 +7,8 @@ from objectives import Spy, assert_same, box, bumpy, sphere
 
 import torchode
 from torchode import Memetic, Optimizer, Status, functions
-from torchode._methods.evidence import Endings, Tally
+from torchode._methods.evidence import Endings, Incumbent
 from torchode._methods.memetic.method import _with_minima
-from torchode._step import Evaluation
 
 
 def run(objective, bounds=None, **settings):
@@ -56,13 +55,13 @@ def test_more_digits_of_the_best_minimum_are_no_record(found, stale):
         return torch.full((1, 1), value, dtype=torch.float64)
 
     x, zero, yes = column(0)[None], column(0), column(1).bool()
-    tally = Tally(x, column(1e-17), zero, zero, zero, column(900), lucky=column(700))
+    incumbent = Incumbent(x, column(1e-17), zero, zero, zero, column(900), column(700))
     state = Memetic().with_walkers_at(
         x,
-        tally,
-        SimpleNamespace(lower=x, integer=None, evaluation=Evaluation(zero)),
+        incumbent,
+        SimpleNamespace(lower=x, integer=None),
+        None,
         by_differences=False,
-        independent=True,
     )
     state.minima.cost[0, 0] = 1e-17
     endings = Endings(x, column(found), zero, zero, yes)

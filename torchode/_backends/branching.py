@@ -28,11 +28,18 @@ def count_marked(mask: Tensor) -> int:
     return len(entries) - entries.count(_ZEROS[mask.ndim])
 
 
+def _is_free_to_look(mask: Tensor) -> bool:
+    return not torch.compiler.is_dynamo_compiling() and devices.kind_of(mask.device) == "cpu"
+
+
 def count_if_free(mask: Tensor) -> int | None:
     """`count_marked`, or None where that would be a wait or a branch in a graph."""
-    if torch.compiler.is_dynamo_compiling() or devices.kind_of(mask.device) != "cpu":
-        return None
-    return count_marked(mask)
+    return count_marked(mask) if _is_free_to_look(mask) else None
+
+
+def may_have_any(mask: Tensor) -> bool:
+    """False only if it is free to know that `mask` marks nothing."""
+    return not _is_free_to_look(mask) or bool(mask.any())
 
 
 def either(mask: Tensor, marked: Callable[[], Tree], unmarked: Callable[[], Tree]) -> Tree:

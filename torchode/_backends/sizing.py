@@ -80,7 +80,11 @@ class Sizing:
 
     def has_room(self, held: int) -> bool:
         """Whether more trials may start, beside first populations whose state is `held` bytes."""
-        return held * self._growth < self._wave_bytes
+        return self.holds(held * self._growth)
+
+    def holds(self, held: float) -> bool:
+        """Whether so many bytes of state may be in memory at one time."""
+        return held < self._wave_bytes
 
     def halve(self, trials: int) -> None:
         """Learn that a batch of so many trials does not fit."""

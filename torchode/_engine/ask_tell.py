@@ -15,11 +15,12 @@ from torchode._step import Box, Evaluation, Step
 
 
 class Fixed(NamedTuple):
-    """What stays the same for a trial throughout."""
+    """What stays the same for a trial throughout a stage."""
 
     method: Method  # With its per-trial settings as tensors.
     box: Box
     key: Tensor  # (trials, 4): of the random stream
+    first_nit: Tensor  # (trials,): the step count at which that stream began
     target: Tensor  # (trials,): NaN, which nothing reaches, if there is none
     budget: Tensor  # (trials,)
     tol: Tensor  # (trials,)
@@ -45,7 +46,7 @@ def make_step(fixed: Fixed, nfev: Tensor, random: Stream) -> Step:
 
 def _own_step(fixed: Fixed, best: BestSoFar, state: State, ahead: int = 1) -> Step:
     """Compiled, the random numbers are drawn where they are used."""
-    random = Stream(fixed.key, best.nit + ahead, state.x.shape[1], state.x.dtype)
+    random = Stream(fixed.key, best.nit - fixed.first_nit + ahead, state.x.shape[1], state.x.dtype)
     return make_step(fixed, best.nfev, random)
 
 

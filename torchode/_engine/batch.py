@@ -18,7 +18,7 @@ from torchode._inputs.space import make_box, round_down, round_integers
 from torchode._methods.base import State, check_state
 from torchode._methods.relaxed import Relaxed
 from torchode._methods.settings import bind, for_trials
-from torchode._random import trial_keys
+from torchode._random import stage_salt, trial_keys
 from torchode._result import Status
 from torchode._step import Clock, Evaluation, Step
 from torchode._tree import join_trials, map_tensors, take_trials
@@ -67,6 +67,7 @@ def gather_trials(plan: Plan, rows: range) -> Trials:
             method=bind(for_trials(plan.method, rows), count, plan.dtype),
             box=make_box(plan.bounds[part], plan.integer, plan.bounded, plan.dtype),
             key=trial_keys(plan.seed, plan.first_trial + places),
+            first_nit=torch.zeros_like(places),
             # Not even an infinite target is reached without a finite value.
             target=round_down(target.double().clamp(max=torch.finfo(plan.dtype).max), plan.dtype),
             budget=torch.full((count,), plan.budget),
@@ -102,12 +103,17 @@ class Batch(NamedTuple):
     @classmethod
     def of(cls, plan: Plan, trials: Trials) -> "Batch":
         """A batch that has evaluated nothing yet."""
-        clock = Clock(-1, 0, plan.budget, plan.pop_size, plan.size_was_given)
+        guesses = 0 if plan.x0 is None else plan.x0.shape[1]
+        clock = Clock(-1, 0, plan.budget, plan.pop_size, plan.size_was_given, guesses)
         return cls(trials, clock, _streams(trials.fixed), plan.tol > 0, plan.pop_size)
 
     @property
     def trial_count(self) -> int:
         return self.trials.rows.shape[0]
+
+    @property
+    def in_stages(self) -> bool:
+        return self.trials.fixed.method._in_stages
 
     def with_equalities(self) -> "Batch":
         """This batch, with a method that can meet them."""
@@ -132,7 +138,7 @@ class Batch(NamedTuple):
             x0 = self.trials.x0 if self.state is None else self.state.best.x.unsqueeze(1)
             return Offer(ask_tell.first_population(step, self.pop_size, x0), None, step)
         fixed, (best, state, _) = self.trials.fixed, self.state
-        if compiled:
+        if compiled and fixed.method._is_worth_compiling(state):
             points, asked = compiled.ask(fixed, best, state)
         else:
             with _InferenceMode(True):
@@ -156,9 +162,11 @@ class Batch(NamedTuple):
             )
             check_state(state, self.trial_count)
             after = BatchState(best, state, stopping.start_watch(cost))
+            if batch.in_stages:
+                return batch._replace(clock=batch._ticked(), state=after).next_stage().paused()
             return batch._advanced_to(after, evaluation, step, None)
         arguments = self.trials.fixed, self.state.best, state, points, evaluation
-        if compiled:
+        if compiled and self.trials.fixed.method._is_worth_compiling(state):
             best, state = compiled.tell(*arguments)
         else:
             with _InferenceMode(True):
@@ -167,12 +175,16 @@ class Batch(NamedTuple):
             BatchState(best, state, self.state.watch), evaluation, step, compiled
         )
 
+    def _ticked(self) -> Clock:
+        nit, nfev, *rest = self.clock
+        return Clock._make((nit + 1, nfev + self.pop_size, *rest))
+
     def _advanced_to(
         self, after: BatchState, evaluation: Evaluation, step: Step, compiled: Compiled | None
     ) -> "Batch":
         """This batch after a step with the given outcome, and after the work between steps."""
-        trials, old, (best, state, watch) = self.trials, self.clock, after
-        clock, fixed = Clock(old.nit + 1, old.nfev + self.pop_size, *old[2:]), trials.fixed
+        trials, clock, (best, state, watch) = self.trials, self._ticked(), after
+        fixed = trials.fixed
         step = ask_tell.make_step(fixed, best.nfev, step.random)
         step.evaluation = evaluation
         if fixed.method._review_is_due(state, clock):
@@ -184,33 +196,60 @@ class Batch(NamedTuple):
         state = fixed.method._between_steps(state, step, clock)
         after = after if state is after.method else BatchState(best, state, watch)
         batch = Batch(trials, clock, self.random, self.may_converge, state.x.shape[1], after)
-        return batch._checked(step) if batch.exhausted or stopping.is_due(clock.nit) else batch
+        batch = batch.checked() if stopping.is_due(clock.nit) else batch
+        return batch.paused() if self.in_stages else batch
+
+    def _with_status(self, status: Tensor) -> "Batch":
+        best = self.state.best._replace(status=status)
+        return self._replace(state=self.state._replace(best=best))
+
+    def paused(self) -> "Batch":
+        """Mark the trials that have ended their stage. That freezes their counts."""
+        status = self.state.best.status
+        over = self.trials.fixed.method._stage_is_over(self.state.method)
+        ended = over & (status == Status.RUNNING)
+        return self._with_status(status.masked_fill(ended, stopping.STAGE_OVER))
+
+    def at(self, clock: Clock) -> "Batch":
+        """This batch with another clock, and the random stream that belongs to that."""
+        fixed, salt = self.trials.fixed, stage_salt(self.clock.stage) ^ stage_salt(clock.stage)
+        fixed = fixed._replace(key=fixed.key ^ salt, first_nit=self.state.best.nit - clock.nit)
+        trials = self.trials._replace(fixed=fixed)
+        return self._replace(trials=trials, clock=clock, random=_streams(fixed))
+
+    def next_stage(self) -> "Batch":
+        """This batch, all of which has ended its stage, at the start of the next."""
+        clock = self.clock._replace(nit=0, stage=self.clock.stage + 1)
+        batch = self.at(clock)._with_status(self.state.best.status.clamp(min=Status.RUNNING))
+        fixed, (best, state, watch) = batch.trials.fixed, batch.state
+        step = ask_tell.make_step(fixed, best.nfev, batch.random.at(0, self.pop_size))
+        with _InferenceMode(True):
+            state = fixed.method._next_stage(state, step, clock)
+        return batch._replace(state=BatchState(best, state, watch), pop_size=state.x.shape[1])
 
     @property
     def exhausted(self) -> bool:
-        """Whether another step would exceed the budget."""
+        """Whether another step would exceed the budget of the trial that has used the most."""
         return self.clock.nfev + self.pop_size > self.clock.budget
 
-    def _checked(self, step: Step) -> "Batch":
-        """Mark the trials that have converged, failed or used up their budget."""
+    def checked(self, *, out_of_budget: bool = False) -> "Batch":
+        """Mark the trials that have converged or failed, and with `out_of_budget` all others."""
+        fixed, (best, state, watch) = self.trials.fixed, self.state
+        step = ask_tell.make_step(fixed, best.nfev, self.random)
         with _InferenceMode(True):
-            return self._replace(state=self._with_verdicts(step))
-
-    def _with_verdicts(self, step: Step) -> BatchState:
-        best, state, watch = self.state
-        verdict = torch.full_like(best.status, Status.MAX_EVALS if self.exhausted else 0)
-        found_nothing = best.cost == torch.inf
-        if self.may_converge:
-            converged = self.trials.fixed.method._converged(state, step)
-            if converged is None:
-                converged, watch = stopping.collapsed(
-                    self.rounded(state.x), state.cost, watch, step
-                )
-            verdict = verdict.masked_fill(converged & ~found_nothing, Status.CONVERGED)
-        if self.exhausted or stopping.may_give_up(self.clock):
+            verdict = torch.full_like(best.status, Status.MAX_EVALS if out_of_budget else 0)
+            found_nothing = best.cost == torch.inf
+            if self.may_converge and state is not None:
+                converged = fixed.method._converged(state, step)
+                if converged is None:
+                    x = self.rounded(state.x)
+                    converged, watch = stopping.collapsed(x, state.cost, watch, step)
+                verdict = verdict.masked_fill(converged & ~found_nothing, Status.CONVERGED)
+            if not out_of_budget:
+                found_nothing &= stopping.may_give_up(best.nfev, best.nit)
             verdict = verdict.masked_fill(found_nothing, Status.FAILED)
-        status = torch.where(best.status == Status.RUNNING, verdict, best.status)
-        return BatchState(best._replace(status=status), state, watch)
+            status = torch.where(best.status == Status.RUNNING, verdict, best.status)
+        return self._replace(state=BatchState(best._replace(status=status), state, watch))
 
     def running_rows(self) -> Tensor | None:
         """The rows of the trials that have not stopped, or None if that is all of them."""
@@ -224,7 +263,20 @@ class Batch(NamedTuple):
         trials, state = take_trials((self.trials, self.state), rows)
         return self._replace(trials=trials, state=state, random=self.random.take(rows))
 
-    def join(self, other: "Batch") -> "Batch":
-        """This batch and another at the same step, as one."""
-        trials, state = join_trials([(one.trials, one.state) for one in (self, other)])
-        return self._replace(trials=trials, state=state, random=_streams(trials.fixed))
+    @property
+    def position(self) -> tuple[int, ...]:
+        """Batches at the same position can be joined. The least is the furthest behind."""
+        nfev = 0 if self.in_stages else self.clock.nfev
+        return self.clock.stage, self.clock.nit, nfev, self.state.method is None
+
+
+def join(batches: list[Batch]) -> Batch:
+    """Batches at the same position as one, with its trials in their order."""
+    first = batches[0]
+    if len(batches) == 1:
+        return first
+    trials, state = join_trials([(one.trials, one.state) for one in batches])
+    if first.in_stages:  # They have arrived in any order.
+        trials, state = take_trials((trials, state), trials.rows.argsort())
+    clock = first.clock._replace(nfev=max(one.clock.nfev for one in batches))
+    return first._replace(trials=trials, clock=clock, state=state, random=_streams(trials.fixed))

@@ -5,6 +5,8 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import torch
+
 from torchode._backends import devices
 from torchode._backends.threads import ThreadGovernor
 from torchode._engine.batch import Batch
@@ -14,6 +16,7 @@ from torchode._engine.progress_bar import ProgressBar
 from torchode._engine.scheduler import ROUND, Scheduler
 from torchode._result import Result, Status
 from torchode._saving.checkpoint import CheckpointFile
+from torchode._tree import map_tensors
 
 _LIGHT_STEP = 2**14  # Coordinates of a built-in function, below which threads only get in the way.
 
@@ -108,15 +111,23 @@ class Driver:
         scheduler = self._scheduler
         scheduler.regroup()
         self._evaluator.compile(scheduler.compiler if scheduler.compiling else None)
-        largest = max(batch.trial_count * batch.pop_size for batch in scheduler.running)
+        # Trials in a later stage wait for these, so that they can go on together.
+        hindmost = scheduler.running[0].clock
+        sizes = [
+            batch.trial_count * batch.pop_size
+            for batch in scheduler.running
+            if batch.clock.stage == hindmost.stage
+        ]
         self._threads.expect(
-            self._evaluator.built_in and largest * scheduler.plan.dim < _LIGHT_STEP
+            self._evaluator.built_in and max(sizes) * scheduler.plan.dim < _LIGHT_STEP
         )
-        behind = min(batch.clock.nit for batch in scheduler.running)
-        goal = behind - behind % self._round + self._round
-        for place, batch in enumerate(scheduler.batches):
+        goal = hindmost.nit - hindmost.nit % self._round + self._round
+        for place in range(len(sizes)):
+            batch = scheduler.batches[place]
             while batch is not None and batch.clock.nit < goal:
                 batch = self._step(place, batch)
+                if batch is not None and batch.clock.stage != hindmost.stage:
+                    break
             if len(scheduler.batches) > 1:
                 scheduler.set_aside(place)
             if time.monotonic() >= self._deadline:
@@ -138,6 +149,8 @@ class Driver:
 
     def _polish(self) -> None:
         self._evaluator.compile(None)
+        if self._scheduler.keeps_spent and self._scheduler.polished == 0:
+            self._scheduler.unpolished = map_tensors(torch.clone, self._scheduler.results.entries)
         while self._scheduler.polished < self._scheduler.plan.trials:
             if time.monotonic() >= self._deadline:
                 return

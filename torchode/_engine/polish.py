@@ -13,7 +13,7 @@ from torchode._engine.evaluator import Evaluator, or_flat
 from torchode._engine.results import Entries
 from torchode._engine.scheduler import Scheduler
 from torchode._inputs.plan import Plan
-from torchode._local import constrained, differences, walkers
+from torchode._local import constrained, differences, learning, planning, walkers
 from torchode._local.descent import Region
 from torchode._operators.cost import cost_of, total_violation
 from torchode._operators.population import take
@@ -125,17 +125,23 @@ class _Polish:
         dim = x.shape[2]
         follows = first.excess is not None and dim <= constrained.MOST_COORDINATES
         count = first.excess.shape[2] if follows and first.excess is not None else None
-        state = walkers.start(x, _FIRST_STEP, dense=dim <= _MOST_DENSE, constraints=count)
+        state = walkers.start(
+            x,
+            _FIRST_STEP,
+            dense=dim <= _MOST_DENSE,
+            by_differences=by_differences,
+            constraints=count,
+        )
         finished = torch.zeros_like(working.rows, dtype=torch.bool)
         if not by_differences:
             state, finished = _told(state, x, first, working.region)
         while True:
             price = dim + 1 if by_differences else 1
-            wanted = (self._best.nfev[working.rows] + price <= working.last_nfev) > finished
+            wanted = (self._best.nfev[working.rows] + price <= working.last_nfev) & ~finished
             if not wanted.any():
                 return
             working, state = _keep(wanted, (working, state))
-            points = walkers.points(state, working.region, by_differences)
+            points = learning.points(state, working.region)
             points = points.clamp(working.region.lower, working.region.upper)
             if by_differences:
                 found = self._evaluate(working, points, self._evaluator.evaluate)
@@ -172,8 +178,8 @@ def _told(
     state: walkers.Walkers, points: Tensor, found: Evaluation, region: Region
 ) -> tuple[walkers.Walkers, Tensor]:
     cost = cost_of(found.values, total_violation(found.excess))
-    state = walkers.tell(state, points, cost, found, region)
-    state, finished, _ = walkers.plan(state, region, rival=torch.inf, finest=1e-15)
+    state = learning.tell(state, points, cost, found, region)
+    state, finished, _ = planning.plan(state, region, rival=torch.inf, finest=1e-15)
     return state, finished.flatten()
 
 

@@ -1,8 +1,11 @@
 """The results of all trials, whether they are running, finished or yet to start."""
 
+import bisect
+import functools
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -50,12 +53,16 @@ class ResultTable:
         missed = (
             torch.full_like(best.nit, -1) if best.outcome is None else best.outcome[:, 2].long()
         )
-        new = Entries(x, *_value_and_violation(batch), best.nfev, best.nit, best.status, missed)
+        status = best.status.clamp(min=Status.RUNNING)  # Between stages, a trial is running.
+        new = Entries(x, *_value_and_violation(batch), best.nfev, best.nit, status, missed)
         for column, values in zip(self.entries, new, strict=True):
             column.index_copy_(0, batch.trials.rows, values)
 
     def note_history(self, batch: Batch, nfev_before: int) -> None:
         """Keep the step just made if it passes one of the marks, which are spaced by ratio."""
+        if batch.in_stages:
+            self._note_at_own_counts(batch)
+            return
         nfev = batch.clock.nfev
         if nfev_before and self._mark(nfev) == self._mark(nfev_before):
             return
@@ -63,6 +70,27 @@ class ResultTable:
             self.history[nfev] = torch.full_like(self.entries.fun, torch.inf)
         best = _feasible_best(*_value_and_violation(batch))
         self.history[nfev].index_copy_(0, batch.trials.rows, best)
+
+    def _note_at_own_counts(self, batch: Batch) -> None:
+        """Where the trials' counts differ, each writes its value at the next mark after its own."""
+        marks, places, table = self._fixed_marks
+        next_marks = torch.searchsorted(places, batch.state.best.nfev).clamp(max=len(marks) - 1)
+        table[next_marks, batch.trials.rows] = _feasible_best(*_value_and_violation(batch))
+        reached = min(bisect.bisect_left(marks, batch.clock.nfev) + 1, len(marks))
+        for place in range(len(self.history), reached):
+            self.history[marks[place]] = table[place]
+
+    @functools.cached_property
+    def _fixed_marks(self) -> tuple[list[int], Tensor, Tensor]:
+        """The marks, as numbers and as a tensor, and a table (marks, trials) for `history`."""
+        saved, plan = sorted(self.history), self._plan
+        spaced = np.geomspace(plan.pop_size, plan.budget, HISTORY_RECORDS - 1).round()
+        passed = max(saved, default=0)
+        marks = saved + sorted({int(mark) for mark in spaced if mark > passed})
+        table = self.entries.fun.new_full((len(marks), plan.trials), torch.inf)
+        for place, mark in enumerate(saved):
+            self.history[mark] = table[place].copy_(self.history[mark])
+        return marks, self.entries.nfev.new_tensor(marks), table
 
     def _mark(self, nfev: int) -> int:
         first, last = self._plan.pop_size, self._plan.budget

@@ -12,8 +12,9 @@ from torchode._backends.branching import count_marked
 from torchode._backends.payoff import Outlook, compiles_method, compiling_pays
 from torchode._backends.sizing import Sizing
 from torchode._engine import ask_tell, stopping
-from torchode._engine.batch import Batch, Compiled, gather_trials
-from torchode._engine.results import HISTORY_RECORDS, ResultTable
+from torchode._engine.batch import Batch, Compiled, gather_trials, join
+from torchode._engine.departures import sort_out
+from torchode._engine.results import HISTORY_RECORDS, Entries, ResultTable
 from torchode._inputs.plan import Plan
 from torchode._operators.population import spread
 from torchode._result import Result, Status
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from torchode._backends.compiler import Compiler
 
 ROUND = 32  # Steps between looks at the masks on a GPU, and between changes of batch on a CPU.
+_EARLY_LOOKS = 4, 8, 16  # Further ones on a GPU, since many stages are short.
 
 
 @contextlib.contextmanager
@@ -32,15 +34,21 @@ def engine_mode() -> Iterator[None]:
         yield
 
 
+def _bytes_of(batch: Batch) -> int:
+    return sum(tensor.nbytes for tensor in named_tensors(batch.state).values())
+
+
 class Scheduler:
     """The engine's state between steps. `minimize` and `Optimizer` both drive one of these.
 
     Every change is one assignment, so Ctrl-C at any moment leaves a state that can be saved.
     """
 
-    def __init__(self, plan: Plan, *, one_batch: bool = False) -> None:
-        """With `one_batch`, all trials are one batch, and their status is read at every step."""
-        self.plan, self.one_batch = plan, one_batch
+    def __init__(self, plan: Plan, *, one_batch: bool = False, keeps_spent: bool = False) -> None:
+        """With `one_batch`, no batch is too large, and the status is read at every step. With
+        `keeps_spent`, trials that run out of budget keep their state, to go on with a larger one.
+        """
+        self.plan, self.one_batch, self.keeps_spent = plan, one_batch, keeps_spent
         # Whether there are constraints, and equalities. An ask/tell caller may add to the plan's.
         self.constrained, self.has_equalities = bool(plan.rules), plan.has_equalities
         self._sizing = Sizing(
@@ -50,6 +58,9 @@ class Scheduler:
         devices.keep_freed_memory()
         self.results = ResultTable(plan)
         self.batches: list[Batch | None] = []  # None is a batch whose trials have all finished.
+        self.spent: list[Batch] = []
+        self._spent_bytes = 0
+        self.unpolished: Entries | None = None  # The results as the search left them.
         self.compiling = plan.compile is True
         self.started = self.polished = 0  # Trials.
         self.compiled: Compiled | None = None
@@ -81,36 +92,50 @@ class Scheduler:
         running = self.running
         if not running:
             return True
-        held = sum(tensor.nbytes for tensor in named_tensors(running[-1].state).values())
-        return running[0].clock.nit == 0 and self._sizing.has_room(held * len(running))
+        just_started = running[0].clock.nfev == self.plan.pop_size
+        return just_started and self._sizing.has_room(_bytes_of(running[-1]) * len(running))
 
     def commit(self, place: int, batch: Batch, after: Batch) -> Batch | None:
         """Accept a step of the batch at `place`, and return what is left of it."""
         if self.plan.history:
             self.results.note_history(after, batch.clock.nfev)
-        left = self._without_finished(after)
         started = self.started + (batch.trial_count if batch.state is None else 0)
-        self.batches[place : place + 1], self.started = [left], started
-        return left
+        if self._some_leave(after):
+            return self._part_ways(place, after, started)
+        self.batches[place : place + 1], self.started = [after], started
+        return after
 
-    def _without_finished(self, batch: Batch) -> Batch | None:
-        nit, exhausted = batch.clock.nit, batch.exhausted
-        watched = self._prompt or self.one_batch
-        may_have_changed = self.plan.target is not None or stopping.is_due(nit)
-        if not (exhausted or (may_have_changed if watched else nit % ROUND == 0)):
-            return batch
-        status = batch.state.best.status
-        if exhausted or status.is_meta:  # The meta device has shapes, but no values.
-            finished = batch.trial_count * exhausted
+    def admit(self, batch: Batch) -> None:
+        """Take in a batch that was saved, and that may be at the end of its stage or budget."""
+        if batch.state.best.status.is_meta:
+            self.batches.append(batch)
         else:
-            finished = count_marked(status)
+            self._part_ways(len(self.batches), batch, self.started)
+
+    def _some_leave(self, batch: Batch) -> bool:
+        nit, status = batch.clock.nit, batch.state.best.status
+        if batch.exhausted:
+            return True
+        if self._prompt or self.one_batch:
+            looks = batch.in_stages or self.plan.target is not None or stopping.is_due(nit)
+        else:
+            looks = nit % ROUND == 0 or (batch.in_stages and nit in _EARLY_LOOKS)
+        if not looks or status.is_meta:  # The meta device has shapes, but no values.
+            return False
+        idle = count_marked(status)
         # On a GPU each new shape costs a new CUDA graph, so wait until half of the batch is idle.
-        if finished == 0 or not (self._prompt or 2 * finished >= batch.trial_count):
-            return batch
-        self.results.write(batch)
-        if finished == batch.trial_count:
-            return None
-        return batch.take((status == Status.RUNNING).nonzero().squeeze(1))
+        return idle > 0 and (self._prompt or 2 * idle >= batch.trial_count)
+
+    def _part_ways(self, place: int, batch: Batch, started: int) -> Batch | None:
+        staying, ahead, spent, finished = sort_out(batch)
+        for one in (*finished, *(one.checked(out_of_budget=True) for one in spent)):
+            self.results.write(one)
+        # Beyond the memory of a wave, a larger budget has them start again from their best points.
+        held = self._spent_bytes + sum(map(_bytes_of, spent)) if self.keeps_spent else 0
+        kept = [*self.spent, *spent] if held and self._sizing.holds(held) else self.spent
+        batches = [*self.batches[:place], staying, *self.batches[place + 1 :], *ahead]
+        self.batches, self.spent, self._spent_bytes, self.started = batches, kept, held, started
+        return staying
 
     def set_aside(self, place: int) -> None:
         """Let a batch hold only its state while others have their turns."""
@@ -119,18 +144,15 @@ class Scheduler:
         self._sizing.tidy(place, self.plan.pop_size if batch is None else batch.pop_size)
 
     def regroup(self) -> None:
-        """Between rounds: even out the batches, and see whether compiling now pays."""
-        joined: list[Batch] = []
-        for batch in (part for whole in self.running for part in self._parts_of(whole)):
-            last = joined[-1] if joined else None
-            if (
-                last is not None
-                and last.clock == batch.clock
-                and last.trial_count + batch.trial_count <= self.capacity(batch.pop_size)
-            ):
-                joined[-1] = last.join(batch)
+        """Between rounds: even out the batches, hindmost first, and see whether compiling pays."""
+        parts = [part for whole in self.running for part in self._parts_of(whole)]
+        groups: list[list[Batch]] = []
+        for batch in sorted(parts, key=lambda one: one.position):
+            if groups and self._fits_in(groups[-1], batch):
+                groups[-1].append(batch)
             else:
-                joined.append(batch)
+                groups.append([batch])
+        joined = [join(group) for group in groups]
         self.batches = [*joined]
         if not joined:
             return
@@ -142,6 +164,10 @@ class Scheduler:
         elif self.compiled is None and compiles_method(self.plan):
             fast = self.compiler.for_method
             self.compiled = Compiled(fast(ask_tell.ask), fast(ask_tell.tell), fast(ask_tell.review))
+
+    def _fits_in(self, group: list[Batch], batch: Batch) -> bool:
+        trials = batch.trial_count + sum(one.trial_count for one in group)
+        return batch.position == group[0].position and trials <= self.capacity(batch.pop_size)
 
     def _outlook(self) -> Outlook:
         running = self.running

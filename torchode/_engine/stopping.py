@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torchode._operators.population import spread
-from torchode._step import Clock, Step
+from torchode._step import Step
 
+STAGE_OVER = -1  # A status of the engine's own: the trial waits for its next stage.
 _LEVEL_CHECKS = 4
 _FAIL_AFTER_EVALS = 5000
 _FAIL_AFTER_STEPS = 16
@@ -29,9 +30,9 @@ def is_due(nit: int) -> bool:
     return nit > 0 and nit % max(8, (1 << nit.bit_length()) // 32) == 0
 
 
-def may_give_up(clock: Clock) -> bool:
-    """Whether a trial with no finite value so far has had a fair chance."""
-    return clock.nfev >= _FAIL_AFTER_EVALS and clock.nit >= _FAIL_AFTER_STEPS
+def may_give_up(nfev: Tensor, nit: Tensor) -> Tensor:
+    """Which trials, if they have no finite value so far, have had a fair chance."""
+    return (nfev >= _FAIL_AFTER_EVALS) & (nit >= _FAIL_AFTER_STEPS)
 
 
 def collapsed(x: Tensor, cost: Tensor, watch: Watch, step: Step) -> tuple[Tensor, Watch]:

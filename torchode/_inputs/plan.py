@@ -55,6 +55,7 @@ class Plan:
     integer: Tensor | None  # (D,)
     device: torch.device
     dtype: torch.dtype
+    dtype_is_problems: bool  # The caller named none, and the problem has one of its own.
     compile: bool | str
     history: bool
 
@@ -122,6 +123,9 @@ def make_plan(
     given += data_tensors
     if device is None:
         device = next((item.device for item in given if item.device.type != "cpu"), None)
+    dtype_is_problems = dtype is None and problem is not None and problem._dtype is not None
+    if problem is not None and dtype_is_problems:
+        dtype = problem._dtype
     device = resolve_device(device, resolve_dtype(dtype, torch.device("cpu"), given).itemsize == 4)
     dtype = resolve_dtype(dtype, device, given)
     check_bounds_fit(box, integer, dtype)
@@ -185,6 +189,7 @@ def make_plan(
         integer=integer,
         device=device,
         dtype=dtype,
+        dtype_is_problems=dtype_is_problems,
         compile=compile,
         history=history,
     )

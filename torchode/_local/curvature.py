@@ -60,7 +60,7 @@ class Dense(NamedTuple):
         matrix = matrix * factor.unsqueeze(3) + change.unsqueeze(3) * (change / seen).unsqueeze(2)
         least = matrix.diagonal(dim1=2, dim2=3).amin(2, keepdim=True)
         learnt = chosen & (least > 0) & (least < torch.inf) & (foreseen > 0)
-        return Dense(torch.where(learnt.unsqueeze(3), matrix, self.matrix), self.untaught > learnt)
+        return Dense(torch.where(learnt.unsqueeze(3), matrix, self.matrix), self.untaught & ~learnt)
 
 
 class Limited(NamedTuple):

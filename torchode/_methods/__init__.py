@@ -8,6 +8,7 @@ from typing import Any
 from torchode._messages import unknown_name
 from torchode._methods.auto import Auto
 from torchode._methods.base import Method
+from torchode._methods.cmaes import CMAES
 from torchode._methods.de import DE
 from torchode._methods.gnode import GNO2DE, GNODE
 from torchode._methods.jde import JDE
@@ -44,6 +45,7 @@ METHODS: dict[str, Callable[..., Method]] = {
     "lshade": LSHADE,
     "jso": JSO,
     "lsrtde": LSRTDE,
+    "cmaes": CMAES,
     "memetic": Memetic,
 }
 

@@ -59,6 +59,15 @@ class Method(abc.ABC):
         return False
 
     @property
+    def _in_stages(self) -> bool:
+        """Whether it works in stages, each of which lasts as long as it does a trial good.
+
+        The engine keeps a trial that has ended its stage waiting until the others have too. So
+        a step still serves one kind of search, at one size, though the trials' counts differ.
+        """
+        return False
+
+    @property
     def _eager_work(self) -> Work:
         return Work(launches=100, bytes_per_coordinate=1000)
 
@@ -75,6 +84,10 @@ class Method(abc.ABC):
     def _wants_gradients(self, state: State | None) -> bool:
         """Whether the `tell` of this state, or for None `start`, would use derivatives."""
         return False
+
+    def _is_worth_compiling(self, state: State) -> bool:
+        """Whether there will be enough steps from states of this form to repay a graph."""
+        return True
 
     def __post_init__(self) -> None:
         check_settings(self)
@@ -127,6 +140,17 @@ class Method(abc.ABC):
     def _review(self, state: State, step: Step) -> State:
         """Work for every few steps that keeps all shapes, and is compiled like `tell`."""
         return state
+
+    def _stage_is_over(self, state: State) -> Tensor:
+        """Which trials have ended their stage: (trials,).
+
+        On a GPU they may be stepped on for a while. That must not change their next stage.
+        """
+        raise NotImplementedError
+
+    def _next_stage(self, state: State, step: Step, clock: Clock) -> State:
+        """The state at the start of `clock.stage`. Its shapes may depend on the clock alone."""
+        raise NotImplementedError
 
     def _forms(self, state: State, step: Step) -> Iterator[State]:
         """From what `start` gave, a state of each kind of nesting that a checkpoint may hold."""

@@ -24,11 +24,18 @@ class Wrapper(Method):
         return self.base._resizes
 
     @property
+    def _in_stages(self) -> bool:
+        return self.base._in_stages
+
+    @property
     def _has_kernels(self) -> bool:
         return super()._has_kernels and self.base._has_kernels
 
     def _wants_gradients(self, state: State | None) -> bool:
         return self.base._wants_gradients(state and state.base)
+
+    def _is_worth_compiling(self, state: State) -> bool:
+        return self.base._is_worth_compiling(state.base)
 
     def _largest_population(self, pop_size: int, dim: int, budget: int) -> int:
         return self.base._largest_population(pop_size, dim, budget)
@@ -48,6 +55,12 @@ class Wrapper(Method):
 
     def _review(self, state: State, step: Step) -> State:
         return state._replace(base=self.base._review(state.base, step))
+
+    def _stage_is_over(self, state: State) -> Tensor:
+        return self.base._stage_is_over(state.base)
+
+    def _next_stage(self, state: State, step: Step, clock: Clock) -> State:
+        return state._replace(base=self.base._next_stage(state.base, step, clock))
 
     def _forms(self, state: State, step: Step) -> Iterator[State]:
         return (state._replace(base=base) for base in self.base._forms(state.base, step))

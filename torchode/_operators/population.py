@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchode._backends.kernels.switch import with_kernel
 from torchode._operators.products import column_sums
+from torchode._step import Step
 
 
 @with_kernel
@@ -42,10 +43,24 @@ def centroid(x: Tensor) -> Tensor:
     return column_sums(x) / x.shape[1]
 
 
+def first_point(x: Tensor, cost: Tensor) -> Tensor:
+    """Where to start from a sample: halfway from its best point to its centroid, (trials, 1, D).
+
+    In many dimensions the centroid is nearer to nearly any point than the best of a few is.
+    """
+    return (fittest(x, cost) + centroid(x)) / 2
+
+
 def between(start: Tensor, end: Tensor, share: Tensor) -> Tensor:
     """The point `share` of the way from `start` to `end`."""
     # `torch.lerp` rounds differently in its vector loop and its tail, so by position in the batch.
     return start + share * (end - start)
+
+
+def anywhere(count: int, step: Step) -> Tensor:
+    """Uniform points in the box: (trials, count, D)."""
+    share = step.random.uniform("restart", count, step.lower.shape[-1])
+    return between(step.lower, step.upper, share)
 
 
 @with_kernel

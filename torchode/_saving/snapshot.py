@@ -1,10 +1,14 @@
 """A search as plain data: what `state_dict` returns and a checkpoint holds.
 
-It is a flat dict. "header" is JSON text: the format, its version, the settings and each
-batch's clock. All other values are CPU tensors: "ledger.*" for every trial, "history.<nfev>",
-and "batch.<i>.*" for the running ones, named by their path in the method's state. Where that
-is missing, the method starts afresh from each trial's best point. Random streams
-need no saving: they follow from the seed and the step.
+It is a flat dict. "header" is JSON text: the format, its version, the settings and each batch's
+clock. All other values are CPU tensors, named as `keys` says:
+
+- "ledger.*": every trial's result, and "unpolished.*" the same before a polish.
+- "history.<nfev>".
+- "batch.<i>.*": the running trials, and after them those that ran out of budget. Where the
+  method's state is missing, it starts afresh from each trial's best point.
+
+Random streams need no saving: they follow from the seed and the clock.
 """
 
 import dataclasses
@@ -14,19 +18,17 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from torchode._engine import ask_tell, stopping
-from torchode._engine.batch import Batch, BatchState, gather_trials
 from torchode._engine.scheduler import Scheduler
 from torchode._inputs.plan import Plan
 from torchode._methods.settings import describe
 from torchode._problem import Problem
 from torchode._saving import migration
-from torchode._step import Evaluation
-from torchode._tree import map_tensors, named_tensors
+from torchode._saving.keys import saved_tensors
+from torchode._saving.rebuilding import rebuild
+from torchode._tree import named_tensors
 
-FORMAT, VERSION = "torchode-checkpoint", 2
+FORMAT, VERSION = "torchode-checkpoint", 3
 
 
 def digest(tree: Any) -> str | None:
@@ -42,7 +44,7 @@ def digest(tree: Any) -> str | None:
 
 
 def settings_of(plan: Plan) -> dict[str, Any]:
-    """All that must be the same for a saved search to go on. Device and compiling may differ."""
+    """All that must be the same for a saved search to go on, but that `max_evals` may rise."""
     plain = ("trials", "first_trial", "pop_size", "max_evals", "tol", "seed", "polish", "history")
     arrays = {name: getattr(plan, name) for name in ("bounds", "target", "data", "x0")}
     arrays["integrality"] = plan.integer
@@ -67,17 +69,21 @@ def _describe_problem(problem: Problem) -> list[Any]:
 
 def take_snapshot(scheduler: Scheduler, settings: dict[str, Any]) -> dict[str, Any]:
     """`settings` comes from `settings_of`, which is too slow to repeat for every save."""
-    running = scheduler.running
-    tree = {
+    batches = [*scheduler.running, *scheduler.spent]
+    tree: dict[str, Any] = {
         "ledger": scheduler.results.entries,
+        "unpolished": scheduler.unpolished,
         "history": scheduler.results.history,
-        "batch": [{"rows": one.trials.rows, **_by_saved_name(one.state)} for one in running],
     }
+    for place, batch in enumerate(batches):
+        tree |= {f"batch.{place}": batch.state, f"batch.{place}.rows": batch.trials.rows}
     header = {
         "format": FORMAT,
         "version": VERSION,
         "settings": settings,
-        "clocks": [[one.clock.nit, one.clock.nfev] for one in running],
+        "size_was_given": scheduler.plan.size_was_given,
+        "clocks": [[one.clock.nit, one.clock.nfev, one.clock.stage] for one in batches],
+        "spent": len(scheduler.spent),
         "constrained": scheduler.constrained,
         "equalities": scheduler.has_equalities,
         "constraint_names": scheduler.results.constraint_names,
@@ -87,13 +93,9 @@ def take_snapshot(scheduler: Scheduler, settings: dict[str, Any]) -> dict[str, A
     }
     tensors = {
         name: tensor.to("cpu", copy=True, memory_format=torch.contiguous_format)
-        for name, tensor in named_tensors(tree).items()
+        for name, tensor in saved_tensors(tree).items()
     }
     return {"header": json.dumps(header), **tensors}
-
-
-def _by_saved_name(state: BatchState) -> dict[str, Any]:
-    return {"record": state.best, "state": state.method, "watch": state.watch}
 
 
 def read_header(snapshot: Mapping[str, Any]) -> dict[str, Any]:
@@ -116,21 +118,32 @@ def restore(snapshot: Mapping[str, Any], fresh: Scheduler) -> Scheduler:
     """The saved search, for the same plan as `fresh`, which is left as it is."""
     header, plan = read_header(snapshot), fresh.plan
     try:
-        if not plan.seed_was_given:
-            plan = dataclasses.replace(plan, seed=header["settings"]["seed"])
-        settings = settings_of(plan)
-        if header["version"] == 1:
-            snapshot, header = migration.from_version_1(snapshot, header, settings, plan)
-        _check_same(header["settings"], settings)
+        snapshot, header = migration.up_to_date(snapshot, header, plan)
+        plan = _with_saved_defaults(plan, header)
+        _check_same(header["settings"], settings_of(plan))
         saved = {"constraints": header["constrained"], "equalities": header["equalities"]}
         now = {"constraints": bool(plan.rules), "equalities": plan.has_equalities}
         if header["started"]:  # An ask/tell caller may tell those that its plan lacks.
             _check_same(
                 saved, {name: has for name, has in now.items() if has or not fresh.one_batch}
             )
-        return _rebuild(snapshot, header, Scheduler(plan, one_batch=fresh.one_batch))
+        scheduler = Scheduler(plan, one_batch=fresh.one_batch, keeps_spent=True)
+        rebuild(snapshot, header, scheduler)
     except (KeyError, TypeError, IndexError, RuntimeError) as error:
         raise ValueError(f"it is damaged ({type(error).__name__}: {error})") from error
+    return scheduler
+
+
+def _with_saved_defaults(plan: Plan, header: dict[str, Any]) -> Plan:
+    """What the caller has left open is as it was, even where the default is now another."""
+    saved = header["settings"]
+    if not plan.seed_was_given:
+        plan = dataclasses.replace(plan, seed=saved["seed"])
+    if not (plan.size_was_given or header["size_was_given"]):
+        plan = dataclasses.replace(plan, pop_size=saved["pop_size"])
+    if plan.dtype_is_problems and saved["dtype"] == str(torch.float64) != str(plan.dtype):
+        plan = dataclasses.replace(plan, dtype=torch.float64, equality_tol=saved["equality_tol"])
+    return plan
 
 
 def _check_same(saved: dict[str, Any], current: dict[str, Any]) -> None:
@@ -138,75 +151,14 @@ def _check_same(saved: dict[str, Any], current: dict[str, Any]) -> None:
     for name, now in current.items():
         then = saved[name]
         # Wrapping a problem in a plain function, say to count calls, changes nothing.
-        if then != now and not (name == "problem" and None in (then, now)):
+        wrapped = name == "problem" and None in (then, now)
+        raised = name == "max_evals" and now > then
+        if then != now and not (wrapped or raised):
             unreadable = name in ("bounds", "target", "data", "x0", "integrality")
             differences.append(
                 name if unreadable else f"{name} (saved {then!r:.200}, now {now!r:.200})"
             )
     if differences:
-        raise ValueError(f"it was saved with different settings: {', '.join(differences)}")
-
-
-def _rebuild(
-    snapshot: Mapping[str, Any], header: dict[str, Any], scheduler: Scheduler
-) -> Scheduler:
-    plan = scheduler.plan
-
-    def load(template: Any, path: str) -> Any:
-        names = iter(named_tensors(template, path))
-
-        def read(like: Tensor) -> Tensor:
-            saved = snapshot[name := next(names)]
-            if not isinstance(saved, Tensor) or (saved.dtype, saved.ndim) != (
-                like.dtype,
-                like.ndim,
-            ):
-                raise TypeError(f"{name} is not the kind of tensor that belongs there")
-            return saved.to(plan.device, copy=True)
-
-        return map_tensors(read, template)
-
-    results = scheduler.results
-    map_tensors(Tensor.copy_, results.entries, load(results.entries, "ledger"))
-    for name in snapshot:
-        if name.startswith("history."):
-            results.history[int(name.removeprefix("history."))] = load(results.entries.fun, name)
-    if header["started"]:
-        scheduler.constrained, scheduler.has_equalities = (
-            header["constrained"],
-            header["equalities"],
-        )
-    results.constraint_names = tuple(header["constraint_names"])
-    scheduler.started, scheduler.polished = header["started"], header["polished"]
-    scheduler.compiling |= header["compiling"] and plan.compile == "auto"
-    for place, (nit, nfev) in enumerate(header["clocks"]):
-        path, rows = f"batch.{place}", snapshot[f"batch.{place}.rows"].cpu()
-        span = range(int(rows[0]), int(rows[-1]) + 1)
-        batch = Batch.of(plan, gather_trials(plan, span)).take((rows - span.start).to(plan.device))
-        saved = {name for name in snapshot if name.startswith(f"{path}.state.")}
-        template = _template(scheduler, f"{path}.state", saved)
-        state = BatchState(*load(_by_saved_name(template), path).values())
-        size = state.method.x.shape[1] if saved else min(plan.pop_size, plan.budget - nfev)
-        batch = batch.with_equalities() if scheduler.has_equalities else batch
-        clock = batch.clock._replace(nit=nit, nfev=nfev)
-        scheduler.batches.append(batch._replace(clock=clock, state=state, pop_size=size))
-    return scheduler
-
-
-def _template(scheduler: Scheduler, path: str, saved: set[str]) -> BatchState:
-    """One trial's state, made without the objective: it shows how the `saved` tensors nest."""
-    batch = Batch.of(scheduler.plan, gather_trials(scheduler.plan, range(1)))
-    batch = batch.with_equalities() if scheduler.has_equalities else batch
-    x, _, step = batch.ask()
-    zeros = x.new_zeros(*x.shape[:2], 2)
-    evaluation = Evaluation(
-        zeros[..., 0],
-        zeros if scheduler.constrained else None,
-        zeros[..., :1] if scheduler.has_equalities else None,
-        torch.zeros_like(x),
-    )
-    best, first, cost = ask_tell.start(batch.trials.fixed, None, x, evaluation, step)
-    for state in batch.trials.fixed.method._forms(first, step) if saved else [None]:
-        if named_tensors(state, path).keys() == saved:
-            return BatchState(best, state, stopping.start_watch(cost))
-    raise KeyError(f"the tensors of {path} are not those of this method")
+        listed = ", ".join(differences)
+        hint = "; max_evals may only be raised" if "max_evals (" in listed else ""
+        raise ValueError(f"it was saved with different settings: {listed}{hint}")

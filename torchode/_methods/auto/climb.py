@@ -10,17 +10,20 @@ import torch
 from torch import Tensor
 
 from torchode._methods.auto.search import Findings, Search
-from torchode._methods.auto.timetable import Phase
-from torchode._methods.base import State
-from torchode._operators.population import fittest
+from torchode._methods.auto.stage import Stage
+from torchode._methods.base import Population
+from torchode._operators.population import first_point, fittest
 from torchode._operators.products import matrix_product
 from torchode._operators.selection import ranking
 from torchode._step import Step
 
-_FIRST_LENGTH = 0.01  # Of the box, in each coordinate.
+# All are tuned.
+FIRST_LENGTH = 0.01  # Of the box, in each coordinate.
 _LENGTHS = 3  # Each is twice the one before.
 _PROBES_REACH = 0.6  # Of the length.
 _MOMENTUM = 0.9  # The share that stays of a direction that has paid.
+# Changes of the length's logarithm. Larger ones find the scale sooner, and hold it less steadily.
+_IF_SHORTEST_PAYS, _FOR_EACH_DOUBLING, _IF_NONE_PAYS, _IF_ALL_TIE = -0.2, 0.3, -0.3, 1.0
 
 
 class ClimbState(NamedTuple):
@@ -32,11 +35,12 @@ class ClimbState(NamedTuple):
 
 
 class Climb(Search):
-    def begin(self, phase: Phase, last: State, findings: Findings, step: Step) -> ClimbState:
-        size, tally = phase.first_size, findings.tally
-        x, length = tally.x.repeat(1, size, 1), torch.full_like(tally.x[..., :1], _FIRST_LENGTH)
-        probes = torch.zeros_like(x[:, _LENGTHS:])
-        return ClimbState(x, tally.cost.repeat(1, size), torch.zeros_like(tally.x), length, probes)
+    def begin(self, stage: Stage, sample: Population, findings: Findings, step: Step) -> ClimbState:
+        x = first_point(*sample)
+        cost = sample.cost if sample.x.shape[1] == 1 else torch.full_like(x[..., 0], torch.inf)
+        points, costs = x.repeat(1, stage.size, 1), cost.repeat(1, stage.size)
+        probes = torch.zeros_like(points[:, _LENGTHS:])
+        return ClimbState(points, costs, torch.zeros_like(x), findings.length.clone(), probes)
 
     def ask(self, state: ClimbState, step: Step) -> tuple[Tensor, ClimbState]:
         probes = step.random.normal("probes", *state.probes.shape[1:])
@@ -46,27 +50,36 @@ class Climb(Search):
         return points, state._replace(probes=probes)
 
     def tell(self, state: ClimbState, points: Tensor, cost: Tensor, step: Step) -> ClimbState:
-        on_line, which = cost[:, :_LENGTHS].min(1, keepdim=True)
+        on_line, doublings = cost[:, :_LENGTHS].min(1, keepdim=True)
         paid = on_line < state.cost[:, :1]
-        growth = (0.3 * which.to(cost.dtype) - 0.2).where(paid, -0.3).exp()
-        length = (state.length * growth.unsqueeze(2)).clamp(max=1)
-        length = length.masked_fill(length < torch.finfo(cost.dtype).eps / 100, _FIRST_LENGTH)
+        growth = _IF_SHORTEST_PAYS + _FOR_EACH_DOUBLING * doublings.to(cost.dtype)
+        growth = growth.where(paid, _IF_NONE_PAYS)
+        # Rounded values hide steps that are too short.
+        growth = growth.masked_fill((cost == state.cost).all(1, keepdim=True), _IF_ALL_TIE)
+        length = (state.length * growth.unsqueeze(2).exp()).clamp(max=1)
+        length = length.masked_fill(length < torch.finfo(cost.dtype).eps / 100, FIRST_LENGTH)
 
-        count = state.probes.shape[1]
-        scores = (count - 1) / 2 - torch.arange(count, dtype=cost.dtype, device=cost.device)
-        scores = scores / (count * (count * count - 1) / 12) ** 0.5 if count > 1 else scores + 1
-        order = ranking(cost[:, _LENGTHS:])
-        weights = torch.empty_like(order, dtype=cost.dtype).scatter(
-            1, order, scores.expand_as(order)
-        )
-
+        downhill = matrix_product(_scores(cost[:, _LENGTHS:]).unsqueeze(1), state.probes)
         kept = _MOMENTUM * state.direction * paid.unsqueeze(2)
         least = cost.amin(1, keepdim=True)
         better = least < state.cost
         return ClimbState(
             torch.where(better.unsqueeze(2), fittest(points, cost), state.x),
             torch.where(better, least, state.cost),
-            kept + (1 - _MOMENTUM**2) ** 0.5 * matrix_product(weights.unsqueeze(1), state.probes),
+            kept + (1 - _MOMENTUM**2) ** 0.5 * downhill,
             length,
             state.probes,
         )
+
+    def report(self, state: ClimbState, findings: Findings) -> Findings:
+        gained = (state.cost[:, :1] < findings.best.cost).unsqueeze(2)
+        return findings._replace(length=torch.where(gained, state.length, findings.length))
+
+
+def _scores(cost: Tensor) -> Tensor:
+    """For each probe (trials, n): they fall evenly with its rank, and their squares sum to 1."""
+    count = cost.shape[1]
+    scores = (count - 1) / 2 - torch.arange(count, dtype=cost.dtype, device=cost.device)
+    scores = scores / (count * (count * count - 1) / 12) ** 0.5 if count > 1 else scores + 1
+    order = ranking(cost)
+    return torch.empty_like(cost).scatter(1, order, scores.expand_as(order))

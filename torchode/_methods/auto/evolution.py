@@ -1,4 +1,4 @@
-"""The DE of `auto`, and the uniform sample that it starts from."""
+"""The DE of `auto`."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -6,18 +6,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchode._methods import evidence
-from torchode._methods.auto import referee
-from torchode._methods.auto.referee import Log
-from torchode._methods.auto.search import Findings, Search, anywhere
-from torchode._methods.auto.timetable import Phase
+from torchode._methods import evidence, termination
+from torchode._methods.auto.search import Findings, Search
+from torchode._methods.auto.stage import Kind, Stage
 from torchode._methods.base import Method, Population, State
+from torchode._methods.de import DE
 from torchode._methods.relaxed import Relaxed, RelaxedState
-from torchode._methods.shade import SHADE
+from torchode._methods.shade import SHADE, SHADEState
+from torchode._methods.termination import Trend
 from torchode._operators.population import extent
 from torchode._step import Clock, Step
+from torchode._tree import with_fields
 
-_HORIZON = 1000
+_HORIZON = 1000  # Tuned, in reviews. DE gains slowly at first, so it is seldom given up.
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,27 +37,28 @@ class _RankedSHADE(SHADE):
         return self._keep_fittest(state, clock.pop_size)
 
 
-_PLAIN = _RankedSHADE()
-_RELAXED = Relaxed(_PLAIN)
-
-
-class Sampling(Search):
-    """One step of uniform points. The first population is such a step too."""
-
-    def begin(self, phase: Phase, last: State, findings: Findings, step: Step) -> Population:
-        x = anywhere(phase.first_size, step)
-        return Population(x, torch.full_like(x[..., 0], torch.inf))
+class _Segments(DE):
+    """DE/rand/1/exp with F = CR = 0.5, which changes short runs of neighbouring coordinates."""
 
     def ask(self, state: Population, step: Step) -> tuple[Tensor, Population]:
-        return state.x, state
+        half = torch.full_like(step.lower[..., :1], 0.5)
+        return DE.ask(with_fields(self, {"F": half, "CR": half}), state, step)
 
-    def tell(self, state: Population, points: Tensor, cost: Tensor, step: Step) -> Population:
-        return Population(points, cost)
+
+_SEGMENTS = _Segments("rand/1/exp")
+_PLAIN = _RankedSHADE()
+_RELAXED = Relaxed(_PLAIN)
+_METHOD_OF_STATE: dict[type, Method] = {
+    Population: _SEGMENTS,
+    SHADEState: _PLAIN,
+    RelaxedState: _RELAXED,
+}
 
 
 class EvolutionState(NamedTuple):
     de: State
-    log: Log
+    trend: Trend
+    ended: Tensor  # (trials,): 1 once it has
 
     @property
     def x(self) -> Tensor:
@@ -68,7 +70,7 @@ class EvolutionState(NamedTuple):
 
     @property
     def method(self) -> Method:
-        return _RELAXED if isinstance(self.de, RelaxedState) else _PLAIN
+        return _METHOD_OF_STATE[type(self.de)]
 
     @property
     def strict(self) -> Tensor | bool:
@@ -77,12 +79,18 @@ class EvolutionState(NamedTuple):
 
 
 class Evolution(Search):
+    """One run, from the stage's sample."""
+
     reviewed = True
 
-    def begin(self, phase: Phase, last: State, findings: Findings, step: Step) -> EvolutionState:
-        method = _PLAIN if step.evaluation.equalities is None else _RELAXED
-        log = referee.new_log(last.cost[:, :1], evidence.POPULATION_VOTES, _HORIZON)
-        return EvolutionState(method.start(last.x, last.cost, step), log)
+    def begin(
+        self, stage: Stage, sample: Population, findings: Findings, step: Step
+    ) -> EvolutionState:
+        method: Method = _SEGMENTS if stage.kind is Kind.SEGMENTS else _PLAIN
+        method = method if findings.equalities is None else _RELAXED
+        trend = termination.new_trend(sample.cost[:, :1], evidence.POPULATION_VOTES, _HORIZON)
+        ended = torch.zeros_like(sample.cost[:, 0])
+        return EvolutionState(method.start(*sample, step), trend, ended)
 
     def ask(self, state: EvolutionState, step: Step) -> tuple[Tensor, EvolutionState]:
         points, de = state.method.ask(state.de, step)
@@ -94,25 +102,22 @@ class Evolution(Search):
     def adopt(self, state: State, chosen: Tensor, points: Tensor, cost: Tensor) -> EvolutionState:
         return state._replace(de=state.method.adopt(state.de, chosen, points, cost))
 
-    def between_steps(self, state: State, phase: Phase, step: Step, clock: Clock) -> EvolutionState:
-        size = phase.size_at(clock.nfev)
+    def between_steps(self, state: State, stage: Stage, step: Step, clock: Clock) -> EvolutionState:
+        size = stage.size_at(clock.nit)
         de = state.method._between_steps(state.de, step, clock._replace(pop_size=size))
         return state if de is state.de else state._replace(de=de)
 
     def review(
         self, state: EvolutionState, findings: Findings, step: Step
     ) -> tuple[EvolutionState, Findings]:
-        """A new run has random parents that are never evaluated: their children replace them."""
         low, high = extent(state.x)
         cost = state.cost.where(state.cost.isfinite() & state.strict, torch.inf)
-        look = referee.look_at(state.x, cost, (high - low) / 4, step)
-        log = referee.restarted(state.log, look.median == torch.inf)
-        over, endings, log = referee.review(look, log, findings.tally, step)
-        unknown = torch.full_like(cost, torch.inf)
-        state = self.adopt(state, over.expand_as(cost), anywhere(cost.shape[1], step), unknown)
-        tally = evidence.count(findings.tally, endings, step)
-        return state._replace(log=referee.restarted(log, over)), findings._replace(tally=tally)
+        run = termination.statistics_of(state.x, cost, (high - low) / 4, step)
+        trend = termination.restarted(state.trend, run.median == torch.inf)
+        over, endings, trend = termination.review(run, trend, findings.incumbent, step)
+        incumbent = evidence.count(findings.incumbent, endings, step)
+        state = EvolutionState(state.de, trend, state.ended + over.squeeze(1))
+        return state, findings._replace(incumbent=incumbent)
 
-    def end(self, state: EvolutionState, findings: Findings, step: Step) -> Findings:
-        cost = state.cost.where(state.cost.isfinite() & state.strict, torch.inf)
-        return super().end(Population(state.x, cost), findings, step)
+    def runs_ended(self, state: EvolutionState) -> Tensor:
+        return state.ended

@@ -1,7 +1,5 @@
 """`auto` itself: stepping the search whose turn it is, and handing over to the next."""
 
-import contextlib
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,49 +7,60 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchode._methods import evidence
-from torchode._methods.auto import strategy
-from torchode._methods.auto.climb import Climb, ClimbState
+from torchode._backends.branching import may_have_any
+from torchode._local import noise
+from torchode._methods import evidence, termination
+from torchode._methods.auto import ratio, runs, schedule, turn
+from torchode._methods.auto.climb import FIRST_LENGTH, Climb, ClimbState
 from torchode._methods.auto.descents import Descents
-from torchode._methods.auto.evolution import Evolution, EvolutionState, Sampling
+from torchode._methods.auto.evolution import Evolution, EvolutionState
 from torchode._methods.auto.runs import Runs, RunsState
+from torchode._methods.auto.sampling import Sampling
 from torchode._methods.auto.scan import Scan, ScanState
+from torchode._methods.auto.schedule import Task
 from torchode._methods.auto.search import Findings, Search
-from torchode._methods.auto.timetable import Job, Kind, Phase, phase_at, phases, sample_size
+from torchode._methods.auto.stage import Kind, Scale, Stage
+from torchode._methods.auto.surrogate import Surrogate, SurrogateState
 from torchode._methods.base import Method, Population, State, Work
-from torchode._methods.memetic.method import MemeticState, overtaken
+from torchode._methods.memetic.method import MemeticState
+from torchode._operators.population import fittest
 from torchode._step import Clock, Step
+from torchode._tree import where_trials
 
-_REVIEW_EVERY = 8  # Steps; a multiple of it if a run is small for its D.
-_RESUMED_SIGMA = 0.003  # Of the box, from a best point that the strategy has not found itself.
-_CAUTION_IN_FEW_DIMENSIONS = 2.0  # Up to D = 3, votes are cheap and narrow wells are common.
+# Further votes that are needed, tuned. Up to D = 3 they are cheap, and narrow wells are common.
+# With noise, runs stop short in shallow valleys, and their costs agree more easily.
+_IN_FEW_DIMENSIONS, _IF_NOISY = 8.0, 14.0
 
-_SEARCHES: dict[type, Search] = {
+_SEARCH_OF_STATE: dict[type, Search] = {
     Population: Sampling(),
     MemeticState: Descents(),
     ClimbState: Climb(),
     RunsState: Runs(),
     EvolutionState: Evolution(),
     ScanState: Scan(),
+    SurrogateState: Surrogate(),
 }
-_STATES = {
+_STATE_OF_KIND = {
     Kind.DESCENTS: MemeticState,
     Kind.CLIMB: ClimbState,
-    Kind.SCOUTS: RunsState,
-    Kind.DE: EvolutionState,
+    Kind.SHADE: EvolutionState,
+    Kind.SEGMENTS: EvolutionState,
     Kind.SCAN: ScanState,
-    Kind.WIDE: RunsState,
-    Kind.NEAR: RunsState,
+    Kind.SURROGATE: SurrogateState,
 }
 
 
 class AutoState(NamedTuple):
+    """All its points are those that the search sees, through the warp."""
+
     running: State  # Of the search whose turn it is.
     findings: Findings
+    turn: turn.Turn
+    warp: ratio.Warp
 
     @property
     def search(self) -> Search:
-        return _SEARCHES[type(self.running)]
+        return _SEARCH_OF_STATE[type(self.running)]
 
     @property
     def x(self) -> Tensor:
@@ -64,14 +73,19 @@ class AutoState(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Auto(Method):
-    """The best general choice: descents, an evolution strategy and DE, which take turns.
+    """The best general choice: descents, CMA-ES and DE, each for as long as it gains.
 
-    A trial converges when independent runs agree on the best point. The number of points in a
-    step varies, unless `pop_size` is given. The method may improve between releases.
+    A trial converges when independent runs agree on the best point. A larger budget continues a
+    smaller one. The number of points in a step varies, unless `pop_size` is given. The method may
+    improve between releases.
     """
 
     @property
     def _resizes(self) -> bool:
+        return True
+
+    @property
+    def _in_stages(self) -> bool:
         return True
 
     @property
@@ -82,75 +96,178 @@ class Auto(Method):
     def _meets_equalities(self) -> bool:
         return True
 
+    def _is_worth_compiling(self, state: AutoState) -> bool:
+        return type(state.running) not in (Population, SurrogateState)  # They take a few steps.
+
     def _largest_population(self, pop_size: int, dim: int, budget: int) -> int:
-        # Descents also compare every pair of minima, which about doubles their memory.
-        sizes = (
-            one.runs * one.first_size * (2 if one.kind is Kind.DESCENTS else 1)
-            for one in phases(Job(budget, dim))
-        )
-        return max(pop_size, *sizes)
+        return max(pop_size, schedule.most_points(dim, budget))
 
     def default_pop_size(self, dim: int, max_evals: int) -> int:
-        return sample_size(dim, max_evals)
+        return min(schedule.first_sample(dim), max_evals)
 
     def start(self, x: Tensor, cost: Tensor, step: Step) -> AutoState:
-        lead = strategy.round_distribution(x[:, :1], torch.full_like(x[:, :1, :1], _RESUMED_SIGMA))
-        return AutoState(Population(x, cost), Findings(evidence.new_tally(x, cost, step), lead))
+        _, excess, equalities, *_ = step.evaluation
+        best = _best_of(x, cost)
+        findings = Findings(
+            best,
+            evidence.with_point(evidence.first_incumbent(x, cost, step), *best, step),
+            runs.isotropic(best.x.clone(), torch.ones_like(x[:, :1, :1])),
+            noise.exact(x[:, :1, :1]),
+            cost.sort(dim=1).values[:, cost.shape[1] // 2] - best.cost[:, 0],
+            torch.zeros_like(cost[:, 0], dtype=torch.bool),
+            torch.full_like(x[:, :1, :1], FIRST_LENGTH),
+            *(None if part is None else part[:, 0].clone() for part in (excess, equalities)),
+        )
+        over = torch.ones_like(cost[:, 0], dtype=torch.bool)
+        ended = turn.begin(Stage(Kind.SCAN, x.shape[1]), findings, over)
+        return AutoState(Population(x, cost), findings, ended, ratio.warp_for(step, Scale.LINEAR))
+
+    def _next_stage(self, state: AutoState, step: Step, clock: Clock) -> AutoState:
+        stage, findings = _stage_of(state, step, clock), state.findings
+        if clock.stage == 1 and clock.guesses:  # Even if a random point has had more luck.
+            guesses = _best_of(state.x[:, : clock.guesses], state.cost[:, : clock.guesses])
+            findings = findings._replace(best=guesses)
+        warp = ratio.warp_for(step, stage.scale)
+        findings = _handed_over(findings, state.warp, warp, step)
+        skipped = _skips(stage, findings, warp, step)
+        search = _SEARCH_OF_STATE[Population] if stage.sample else _search_of(stage)
+        sample = findings.best
+        if clock.stage == 1 and not clock.guesses:
+            sample = Population(ratio.to_search(state.x, warp, step), state.cost)
+        running = search.begin(stage, sample, findings, step)
+        return AutoState(running, findings, turn.begin(stage, findings, skipped), warp)
+
+    def _stage_is_over(self, state: AutoState) -> Tensor:
+        return state.turn.over
 
     def ask(self, state: AutoState, step: Step) -> tuple[Tensor, AutoState]:
-        points, running = state.search.ask(state.running, step)
-        return points, AutoState(running, state.findings)
+        points, running = state.search.ask(state.running, _within_turn(step, state.turn))
+        return ratio.to_objective(points, state.warp, step), state._replace(running=running)
 
     def tell(self, state: AutoState, points: Tensor, cost: Tensor, step: Step) -> AutoState:
-        return AutoState(state.search.tell(state.running, points, cost, step), state.findings)
+        points = ratio.to_search(points, state.warp, step)
+        running = state.search.tell(state.running, points, cost, _within_turn(step, state.turn))
+        findings = _with_best(state.search.report(running, state.findings), points, cost)
+        after = turn.after_step(state.turn, findings, cost.shape[1], step)
+        return _moved_on(state, running, findings, after)
 
     def adopt(self, state: AutoState, chosen: Tensor, points: Tensor, cost: Tensor) -> AutoState:
-        return AutoState(state.search.adopt(state.running, chosen, points, cost), state.findings)
+        # By ratio, the points would need the warp, and that needs the box.
+        chosen = chosen & ~state.warp.applies.any(2)
+        running = state.search.adopt(state.running, chosen, points, cost)
+        findings = _with_best(state.findings, points, cost.masked_fill(~chosen, torch.inf))
+        return _moved_on(state, running, findings, state.turn)
 
     def _review_is_due(self, state: AutoState, clock: Clock) -> bool:
-        if clock.nit % _REVIEW_EVERY or not state.search.reviewed:
+        if not state.search.reviewed:
             return False
         _, size, dim = state.x.shape
-        slowness = math.ceil(dim * state.running.log.votes.shape[1] / size)
-        return clock.nit % (_REVIEW_EVERY * slowness) == 0
+        return termination.review_is_due(clock.nit, size // state.running.trend.votes.shape[1], dim)
 
     def _review(self, state: AutoState, step: Step) -> AutoState:
-        return AutoState(*state.search.review(state.running, state.findings, step))
-
-    def _converged(self, state: AutoState, step: Step) -> Tensor:
-        caution = _CAUTION_IN_FEW_DIMENSIONS if state.x.shape[2] <= 3 else 1
-        convinced = evidence.convinced(state.search.findings(*state).tally, step, caution)
-        return (
-            convinced > overtaken(state.running)
-            if type(state.running) is MemeticState
-            else convinced
-        )
+        running, findings = state.search.review(state.running, state.findings, step)
+        return _moved_on(state, running, findings, state.turn)
 
     def _between_steps(self, state: AutoState, step: Step, clock: Clock) -> AutoState:
-        _, size, dim = state.x.shape
-        fixed_size, (_, excess, equalities, *_) = clock.pop_size, step.evaluation
-        job = Job(
-            clock.budget,
-            dim,
-            fixed_size if clock.size_was_given else None,
-            constrained=excess is not None,
-            equalities=equalities is not None,
-        )
-        phase = phase_at(clock.nfev, job)
-        if type(state.running) is Population or clock.nfev - size < phase.start:
-            return _handed_over(state, phase, step)
-        running = state.search.between_steps(state.running, phase, step, clock)
-        return state if running is state.running else AutoState(running, state.findings)
+        stage = _stage_of(state, step, clock)
+        if type(state.running) is Population:
+            return _after_sample(state, stage, step, clock)
+        running = state.search.between_steps(state.running, stage, step, clock)
+        if running is state.running:
+            return state
+        return _moved_on(state, running, state.search.report(running, state.findings), state.turn)
+
+    def _converged(self, state: AutoState, step: Step) -> Tensor:
+        best, incumbent = state.findings.best, state.findings.incumbent
+        more = _IN_FEW_DIMENSIONS * (state.x.shape[2] <= 3) + _IF_NOISY * _is_noisy(state.findings)
+        # A run that is already below the incumbent is let finish: deep basins are often slow.
+        overtaken = evidence.beats(best.cost, incumbent).squeeze(1)
+        return evidence.convinced(incumbent, more) & ~overtaken & state.turn.may_stop
 
     def _forms(self, state: AutoState, step: Step) -> Iterator[AutoState]:
-        small = Phase(Kind.NEAR, 0, 1, 1, 4, 4)
-        for search in _SEARCHES.values():
-            with contextlib.suppress(ValueError):  # Descents refuse a D at which they never run.
-                yield state._replace(running=search.begin(small, *state, step))
+        yield state  # That of a sample.
+        for kind in schedule.kinds_for(state.x.shape[2], state.findings.excess is not None):
+            stage = Stage(kind, 4)
+            running = _search_of(stage).begin(stage, state.running, state.findings, step)
+            yield state._replace(running=running)
 
 
-def _handed_over(state: AutoState, phase: Phase, step: Step) -> AutoState:
-    findings, kind = state.search.end(state.running, state.findings, step), _STATES[phase.kind]
-    if kind is EvolutionState and type(state.running) is not Population:
-        kind = Population
-    return AutoState(_SEARCHES[kind].begin(phase, state.running, findings, step), findings)
+def _stage_of(state: AutoState, step: Step, clock: Clock) -> Stage:
+    task = Task(
+        dim=state.x.shape[2],
+        fixed_size=clock.pop_size if clock.size_was_given else None,
+        has_start=clock.guesses > 0,
+        integers=step.integer is not None,
+        constrained=state.findings.excess is not None,
+        equalities=state.findings.equalities is not None,
+    )
+    return schedule.stage_at(clock.stage, task)
+
+
+def _after_sample(state: AutoState, stage: Stage, step: Step, clock: Clock) -> AutoState:
+    running, findings = state.running, state.findings
+    if clock.nit == 1:  # It tells a plateau better than the first population, which is small.
+        incumbent = findings.incumbent._replace(sample_quartile=evidence.quartile(running.cost))
+        findings = findings._replace(incumbent=incumbent)
+    if clock.nit >= stage.sample:
+        running = _search_of(stage).begin(stage, running, findings, step)
+    return _moved_on(state, running, findings, state.turn)
+
+
+def _search_of(stage: Stage) -> Search:
+    return _SEARCH_OF_STATE[_STATE_OF_KIND.get(stage.kind, RunsState)]
+
+
+def _is_noisy(findings: Findings) -> Tensor:
+    """Whether the noise matters, beside the whole way down to the best cost: (trials, 1)."""
+    incumbent = findings.incumbent
+    noise = findings.noise.at(incumbent.cost.unsqueeze(2)).squeeze(2)
+    return noise > evidence.resolution(incumbent)
+
+
+def _skips(stage: Stage, findings: Findings, warp: ratio.Warp, step: Step) -> Tensor:
+    """The trials to which a stage is of no use: (trials,)."""
+    incumbent = findings.incumbent
+    settled = incumbent.votes_for[:, 0] > 0
+    skipped = findings.rippled & stage.unless_rippled
+    if stage.scale is Scale.BY_RATIO:
+        called_for = ratio.is_called_for(warp, ratio.to_objective(incumbent.x, warp, step), step)
+        skipped = skipped | ~warp.applies.flatten(1).any(1) | (settled & ~called_for)
+    if stage.unless_smooth:
+        skipped = skipped | (settled & ~_is_noisy(findings).squeeze(1))
+    return skipped
+
+
+def _within_turn(step: Step, current: turn.Turn) -> Step:
+    """For a search that paces itself, the turn is the budget."""
+    return step.with_budget(current.spent, current.patience)
+
+
+def _best_of(x: Tensor, cost: Tensor) -> Population:
+    return Population(fittest(x, cost), cost.amin(1, keepdim=True))
+
+
+def _with_best(findings: Findings, points: Tensor, cost: Tensor) -> Findings:
+    new = _best_of(points, cost)
+    better = (new.cost < findings.best.cost).squeeze(1)
+    return findings._replace(best=where_trials(better, new, findings.best))
+
+
+def _moved_on(state: AutoState, running: State, findings: Findings, after: turn.Turn) -> AutoState:
+    """The next state. Once a trial's turn is over, its findings stay as they are."""
+    if may_have_any(state.turn.over):
+        findings = where_trials(state.turn.over, state.findings, findings)
+    after = turn.judged(after, findings, _SEARCH_OF_STATE[type(running)].runs_ended(running))
+    return AutoState(running, findings, after, state.warp)
+
+
+def _handed_over(findings: Findings, old: ratio.Warp, new: ratio.Warp, step: Step) -> Findings:
+    """The findings with the point at which a search was cut short, as the next search sees them."""
+    best, incumbent = findings.best, evidence.with_point(findings.incumbent, *findings.best, step)
+
+    def moved(x: Tensor) -> Tensor:
+        return ratio.to_search(ratio.to_objective(x, old, step), new, step)
+
+    return findings._replace(
+        best=best._replace(x=moved(best.x)), incumbent=incumbent._replace(x=moved(incumbent.x))
+    )

@@ -1,4 +1,4 @@
-"""Runs of the evolution strategy side by side, each of which restarts by itself."""
+"""Runs of CMA-ES side by side, each of which restarts by itself."""
 
 import math
 from typing import NamedTuple
@@ -6,30 +6,37 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchode._methods import evidence
-from torchode._methods.auto import referee, strategy
-from torchode._methods.auto.referee import Log
-from torchode._methods.auto.search import Findings, Search, anywhere
-from torchode._methods.auto.strategy import Distribution, StrategyState
-from torchode._methods.auto.timetable import Kind, Phase
-from torchode._methods.base import State
-from torchode._methods.evidence import Endings
+from torchode._methods import evidence, termination
+from torchode._methods.auto.search import Findings, Search
+from torchode._methods.auto.stage import Kind, Stage
+from torchode._methods.base import Population
+from torchode._methods.cmaes import strategy
+from torchode._methods.cmaes.strategy import Distribution, StrategyState
+from torchode._methods.termination import Trend
+from torchode._operators.population import anywhere
 from torchode._step import Clock, Step
-from torchode._tree import map_tensors
+from torchode._tree import map_tensors, where_rows
+
+_MOST_CORRELATED = 100  # Tuned. Above this D, correlations take too long to learn.
+_OPTIONS = {"mirrored": True, "accelerated": True}
 
 
 class _Rules(NamedTuple):
-    votes: float
-    horizon: float
-    least_sigma: float  # Of a run's first step size, as a share of the box.
+    """All are tuned."""
+
+    near: bool  # It starts from the best point, and not from anywhere.
+    least_sigma: float  # A run's first step size lies between these shares of the box.
     most_sigma: float
+    votes: float  # One that starts near the best point owes something to it, so it has less say.
+    horizon: float  # Reviews in which to catch up. Fewer give up more runs that are slow at first.
 
 
-# Runs that start from the best point are not independent of it, so they have little say.
 _RULES = {
-    Kind.SCOUTS: _Rules(4, 10, 0.05, 0.3),
-    Kind.WIDE: _Rules(evidence.POPULATION_VOTES, 100, 0.2, 0.2),
-    Kind.NEAR: _Rules(0.5, 100, 0.003, 0.1),
+    Kind.REFINE: _Rules(True, 1, 1, 0.1, 100),  # Shares of the climb's last length instead.
+    Kind.BROAD: _Rules(True, 0.15, 0.15, evidence.STRATEGY_VOTES, 100),
+    Kind.SCOUTS: _Rules(False, 0.05, 0.3, evidence.STRATEGY_VOTES, 10),
+    Kind.WIDE: _Rules(False, 0.2, 0.2, evidence.STRATEGY_VOTES, 100),
+    Kind.NEAR: _Rules(True, 0.002, 0.07, 0.1, 100),
 }
 
 
@@ -43,8 +50,9 @@ class Starts(NamedTuple):
 
 class RunsState(NamedTuple):
     strategy: StrategyState
-    log: Log
+    trend: Trend
     starts: Starts
+    ended: Tensor  # (trials,): the number of runs
 
     @property
     def x(self) -> Tensor:
@@ -55,24 +63,27 @@ class RunsState(NamedTuple):
         return self.strategy.cost
 
 
+def isotropic(mean: Tensor, sigma: Tensor) -> Distribution:
+    """It learns the coordinates' scales first, for a fifteenth of the time correlations take."""
+    dim = mean.shape[2]
+    return strategy.isotropic(mean, sigma, full=dim <= _MOST_CORRELATED, delay=2 * dim * dim)
+
+
 class Runs(Search):
     reviewed = True
 
-    def begin(self, phase: Phase, last: State, findings: Findings, step: Step) -> RunsState:
-        """If the best point is where a run was cut short, the first run takes that up again."""
-        rules, tally, one = _RULES[phase.kind], findings.tally, torch.ones_like(step.lower[..., :1])
+    def begin(self, stage: Stage, sample: Population, findings: Findings, step: Step) -> RunsState:
+        rules, like = _RULES[stage.kind], step.lower[..., :1]
+        unit = findings.length if stage.kind is Kind.REFINE else torch.ones_like(like)
         starts = Starts(
-            one * rules.least_sigma,
-            one * math.log(rules.most_sigma / rules.least_sigma),
-            one * (phase.kind is Kind.NEAR) > 0,
+            unit * rules.least_sigma,
+            torch.full_like(like, math.log(rules.most_sigma / rules.least_sigma)),
+            torch.full_like(like, rules.near, dtype=torch.bool),
         )
-        fresh = _new_runs(starts, phase.runs, findings, step)
-        resumes = (tally.agreed == 0) & (torch.arange(phase.runs, device=one.device) == 0)
-        if phase.kind is Kind.WIDE or (phase.start == 0 and phase.runs > 1):
-            resumes = resumes & False  # Its one run is too dear for that.
-        lead = findings.lead._replace(mean=tally.x.unsqueeze(2))
-        state = strategy.start(_where(resumes, lead, fresh), phase.first_size)
-        return RunsState(state, referee.new_log(fresh.sigma[..., 0, 0], *rules[:2]), starts)
+        fresh = _new_runs(starts, stage.runs, findings, step)
+        trend = termination.new_trend(fresh.sigma[..., 0, 0], rules.votes, rules.horizon)
+        ended = torch.zeros_like(like[:, 0, 0])
+        return RunsState(strategy.start(fresh, stage.size, **_OPTIONS), trend, starts, ended)
 
     def ask(self, state: RunsState, step: Step) -> tuple[Tensor, RunsState]:
         points, asked = strategy.ask(state.strategy, step)
@@ -81,54 +92,49 @@ class Runs(Search):
     def tell(self, state: RunsState, points: Tensor, cost: Tensor, step: Step) -> RunsState:
         return state._replace(strategy=strategy.tell(state.strategy, points, cost, step))
 
-    def between_steps(self, state: State, phase: Phase, step: Step, clock: Clock) -> RunsState:
-        size = phase.size_at(clock.nfev)
-        if size * phase.runs == state.x.shape[1]:
+    def between_steps(self, state: RunsState, stage: Stage, step: Step, clock: Clock) -> RunsState:
+        size = stage.size_at(clock.nit)
+        if size * stage.runs == state.x.shape[1]:
             return state
-        return state._replace(strategy=strategy.start(state.strategy.distribution, size))
+        smaller = strategy.start(state.strategy.distribution, size, **_OPTIONS)
+        return state._replace(strategy=smaller)
 
     def review(
         self, state: RunsState, findings: Findings, step: Step
     ) -> tuple[RunsState, Findings]:
-        over, endings, log = referee.review(_look(state, step), state.log, findings.tally, step)
-        findings = _counted(findings, endings, state.strategy.distribution, step)
+        old, incumbent = state.strategy.distribution, findings.incumbent
+        deviation = strategy.deviation(old, step).squeeze(2)
+        runs = termination.statistics_of(state.x, state.cost, deviation, step)
+        over, endings, trend = termination.review(runs, state.trend, incumbent, step)
+        findings = findings._replace(
+            incumbent=evidence.count(incumbent, endings, step),
+            lead=_new_lead(old, runs.least, findings),
+        )
         fresh = _new_runs(state.starts, over.shape[1], findings, step)
-        distribution = _where(over, fresh, state.strategy.distribution)
-        return state._replace(
-            strategy=state.strategy._replace(distribution=distribution),
-            log=referee.restarted(log, over),
+        return RunsState(
+            state.strategy._replace(distribution=where_rows(over, fresh, old)),
+            termination.restarted(trend, over),
+            state.starts,
+            state.ended + over.sum(1),
         ), findings
 
-    def end(self, state: RunsState, findings: Findings, step: Step) -> Findings:
-        look = _look(state, step)
-        nothing = torch.zeros_like(look.least)
-        endings = Endings(look.fittest, look.least, nothing, nothing, nothing.bool())
-        return _counted(findings, endings, state.strategy.distribution, step)
+    def runs_ended(self, state: RunsState) -> Tensor:
+        return state.ended
 
 
-def _look(state: RunsState, step: Step) -> referee.Look:
-    reach = strategy.deviation(state.strategy.distribution, step).squeeze(2)
-    return referee.look_at(state.x, state.cost, reach, step)
-
-
-def _counted(findings: Findings, endings: Endings, runs: Distribution, step: Step) -> Findings:
-    least, index = endings.cost.min(1, keepdim=True)
+def _new_lead(runs: Distribution, cost: Tensor, findings: Findings) -> Distribution:
+    """That of the runs which has the least `cost` (trials, runs), if it beats the incumbent."""
+    least, index = cost.min(1, keepdim=True)
     best = map_tensors(
         lambda part: part.gather(1, index[..., None, None].expand_as(part[:, :1])), runs
     )
-    lead = _where(least < findings.tally.cost, best, findings.lead)
-    return Findings(evidence.count(findings.tally, endings, step), lead)
+    return where_rows(least < findings.incumbent.cost, best, findings.lead)
 
 
 def _new_runs(starts: Starts, count: int, findings: Findings, step: Step) -> Distribution:
     share = step.random.uniform("restart sigma", count)
-    mean = torch.where(starts.near, findings.tally.x, anywhere(count, step))
-    fresh = strategy.round_distribution(mean, starts.least_sigma * (starts.log_range * share).exp())
-    # The shape that was learnt there may suit the neighbouring minima too, or only that one.
+    mean = torch.where(starts.near, findings.best.x, anywhere(count, step))
+    fresh = isotropic(mean, starts.least_sigma * (starts.log_range * share).exp())
+    # The covariance that was learnt there may suit the neighbouring minima too, or only that one.
     inherits = (starts.near & step.random.chance("restart shape", 0.5, count)).unsqueeze(3)
-    return fresh._replace(shape=torch.where(inherits, findings.lead.shape, fresh.shape))
-
-
-def _where(chosen: Tensor, first: Distribution, second: Distribution) -> Distribution:
-    """`first` for the runs that `chosen` (trials, runs) marks."""
-    return map_tensors(lambda a, b: torch.where(chosen[..., None, None], a, b), first, second)
+    return fresh._replace(root=torch.where(inherits, findings.lead.root, fresh.root))

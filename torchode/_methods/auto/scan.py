@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from torchode._methods.auto.search import Findings, Search
-from torchode._methods.auto.timetable import SCAN_ZOOMS, Phase
-from torchode._methods.base import State
+from torchode._methods.auto.stage import Stage
+from torchode._methods.base import Population
 from torchode._operators.population import between, fittest, take
 from torchode._operators.selection import ranking
 from torchode._step import Step
 
-_CLOSER = 4  # So many points take the place of each that is kept.
+ZOOMS = 3  # Tuned. Steps for each coordinate: one across the box, then closer to the best of those.
+_CLOSER = 4  # Tuned. So many points take the place of each that is kept.
 
 
 class ScanState(NamedTuple):
@@ -26,14 +27,14 @@ class ScanState(NamedTuple):
 
 
 class Scan(Search):
-    def begin(self, phase: Phase, last: State, findings: Findings, step: Step) -> ScanState:
-        size, tally = phase.first_size, findings.tally
-        x, turn = tally.x.repeat(1, size, 1), step.nfev.view(-1, 1, 1) // size * SCAN_ZOOMS
-        return ScanState(x, tally.cost.repeat(1, size), turn, torch.zeros_like(x[..., :1]))
+    def begin(self, stage: Stage, sample: Population, findings: Findings, step: Step) -> ScanState:
+        size, best = stage.size, findings.best
+        x, turn = best.x.repeat(1, size, 1), step.nfev.view(-1, 1, 1) // size * ZOOMS
+        return ScanState(x, best.cost.repeat(1, size), turn, torch.zeros_like(x[..., :1]))
 
     def ask(self, state: ScanState, step: Step) -> tuple[Tensor, ScanState]:
         """Points that differ in one coordinate. The coordinates take turns."""
-        (_, size, dim), zoom = state.x.shape, state.turn % SCAN_ZOOMS
+        (_, size, dim), zoom = state.x.shape, state.turn % ZOOMS
         places = torch.arange(size, device=zoom.device)
         jitter = step.random.uniform("scan")
         across = (places.unsqueeze(1) + jitter) / size
@@ -43,7 +44,7 @@ class Scan(Search):
             size * _CLOSER ** (zoom - 1).relu()
         )
         shares = torch.where(zoom == 0, across, around).clamp(0, 1)
-        moving = torch.arange(dim, device=zoom.device) == state.turn // SCAN_ZOOMS % dim
+        moving = torch.arange(dim, device=zoom.device) == state.turn // ZOOMS % dim
         points = torch.where(moving, between(step.lower, step.upper, shares), state.x)
         return points, state._replace(shares=shares)
 

@@ -6,20 +6,26 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchode._methods import evidence
-from torchode._methods.auto.strategy import Distribution
-from torchode._methods.auto.timetable import Phase
-from torchode._methods.base import State
-from torchode._methods.evidence import Endings, Tally
-from torchode._operators.population import between
+from torchode._local.noise import NoiseModel
+from torchode._methods.auto.stage import Stage
+from torchode._methods.base import Population, State
+from torchode._methods.cmaes.strategy import Distribution
+from torchode._methods.evidence import Incumbent
 from torchode._step import Clock, Step
 
 
 class Findings(NamedTuple):
     """What the searches hand on to each other."""
 
-    tally: Tally
-    lead: Distribution  # Of the strategy's last run that set a record. It has one run.
+    best: Population  # The one best point that any search has evaluated.
+    incumbent: Incumbent
+    lead: Distribution  # Of the last run of CMA-ES that set a record. It has one run.
+    noise: NoiseModel  # Each is (trials, 1, 1).
+    spread: Tensor  # (trials,): the median cost of the first population, less its least
+    rippled: Tensor  # (trials,): the first descent's slopes told only of one of very many minima
+    length: Tensor  # (trials, 1, 1): of the climb's last step that paid, as a share of the box
+    excess: Tensor | None  # (trials, m): of one point. It tells how many constraints there are.
+    equalities: Tensor | None  # (trials, p)
 
 
 class Search(abc.ABC):
@@ -28,8 +34,8 @@ class Search(abc.ABC):
     reviewed = False  # Whether it needs `review` every few steps.
 
     @abc.abstractmethod
-    def begin(self, phase: Phase, last: State, findings: Findings, step: Step) -> State:
-        """Its state at the start of a phase. `last` has the `x` and `cost` of the step before."""
+    def begin(self, stage: Stage, sample: Population, findings: Findings, step: Step) -> State:
+        """Its first state, from the stage's sample. Without one, `sample` is the best point."""
 
     @abc.abstractmethod
     def ask(self, state: State, step: Step) -> tuple[Tensor, State]: ...
@@ -41,29 +47,17 @@ class Search(abc.ABC):
         """Most searches have no individuals that last, and so that others could replace."""
         return state
 
-    def between_steps(self, state: State, phase: Phase, step: Step, clock: Clock) -> State:
+    def between_steps(self, state: State, stage: Stage, step: Step, clock: Clock) -> State:
         return state
 
     def review(self, state: State, findings: Findings, step: Step) -> tuple[State, Findings]:
         """Count the runs that are over, and start others."""
         return state, findings
 
-    def findings(self, state: State, findings: Findings) -> Findings:
-        """Those so far, if the search keeps them itself."""
+    def report(self, state: State, findings: Findings) -> Findings:
+        """The findings with what the last step has added, other than the best point."""
         return findings
 
-    def end(self, state: State, findings: Findings, step: Step) -> Findings:
-        """The findings when its phase is over. What is cut short may set a record, but not vote."""
-        return findings._replace(tally=with_record(findings.tally, state.x, state.cost, step))
-
-
-def with_record(tally: Tally, x: Tensor, cost: Tensor, step: Step) -> Tally:
-    """The tally, if one of x (trials, n, D) is better than its point."""
-    nothing = torch.zeros_like(cost)
-    return evidence.count(tally, Endings(x, cost, nothing, nothing, nothing.bool()), step)
-
-
-def anywhere(count: int, step: Step) -> Tensor:
-    """Uniform points: (trials, count, D)."""
-    share = step.random.uniform("restart", count, step.lower.shape[-1])
-    return between(step.lower, step.upper, share)
+    def runs_ended(self, state: State) -> Tensor:
+        """How many have come to their end: (trials,)."""
+        return torch.zeros_like(state.cost[:, 0])

@@ -2,6 +2,7 @@
 searches". Here the descents do not wait for each other: a walker moves on as soon as it arrives.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -9,12 +10,12 @@ import torch
 from torch import Tensor
 
 from torchode._backends.branching import count_if_free
-from torchode._local import constrained, differences, walkers
+from torchode._local import constrained, differences, learning, planning, walkers
 from torchode._local.walkers import Walkers
 from torchode._messages import read_flag
 from torchode._methods import evidence
 from torchode._methods.base import Method, Population, Work
-from torchode._methods.evidence import Endings, Tally
+from torchode._methods.evidence import Endings, Incumbent
 from torchode._methods.memetic.moves import next_starts
 from torchode._operators.population import take
 from torchode._operators.selection import ranking
@@ -24,8 +25,8 @@ from torchode._tree import map_tensors
 _FIRST_WALKERS, _MOST_WALKERS = 2, 16
 _STEPS_TO_DOUBLE = 3  # Times D: until the walkers first double. Each later wait is twice as long.
 _MINIMA, _SEVERAL = 16, 5
+_VOTE_OF_MOVE, _SMALL_SPACE = 0.5, 4  # Tuned: the vote, and up to how many coordinates.
 _POINTS_HELD = 8  # The memory of a walker, as if it were a population.
-_FIRST_STEP = 0.05  # Of the box.
 
 
 class MemeticState(NamedTuple):
@@ -34,13 +35,14 @@ class MemeticState(NamedTuple):
     walkers: Walkers
     independent: Tensor  # (trials, walkers, 1): its start owes nothing to the minima
     minima: Population  # Distinct ones, fittest first. A free place has an infinite cost.
-    noise: Tensor  # (trials, minima): of their costs
+    uncertainty: Tensor  # (trials, minima): of their costs
     stale: Tensor  # (trials, 1): descents since the fittest minimum was found
-    tally: Tally
+    epochs: Tensor  # (trials, 1): populations of minima that have run their course
+    incumbent: Incumbent
 
     @property
     def by_differences(self) -> bool:
-        return self.x.shape[1] != self.independent.shape[1]
+        return self.walkers.precision is not None
 
     @property
     def constrained(self) -> bool:
@@ -93,25 +95,30 @@ class Memetic(Method):
 
     def start(self, x: Tensor, cost: Tensor, step: Step) -> MemeticState:
         by_differences = self.differences or step.evaluation.gradient is None
-        tally, x = evidence.new_tally(x, cost, step), take(x, ranking(cost))
-        return self.with_walkers_at(x, tally, step, by_differences=by_differences, independent=True)
+        incumbent, x = evidence.first_incumbent(x, cost, step), take(x, ranking(cost))
+        excess = step.evaluation.excess
+        rows = None if excess is None else excess.shape[2]
+        return self.with_walkers_at(x, incumbent, step, rows, by_differences=by_differences)
 
     def with_walkers_at(
-        self, x: Tensor, tally: Tally, step: Step, *, by_differences: bool, independent: bool
+        self, x: Tensor, incumbent: Incumbent, step: Step, rows: int | None, *, by_differences: bool
     ) -> MemeticState:
-        """A state with a walker at each of x, and no minima."""
+        """A state with a walker at each of x, and no minima. `rows` counts the constraints."""
         trials, count, dim = x.shape
         if by_differences:
             differences.check_size(dim)
-        rows = None if step.evaluation.excess is None else step.evaluation.excess.shape[2]
         if rows is not None and dim > constrained.MOST_COORDINATES:
             raise ValueError(
                 f"memetic follows constraints in up to {constrained.MOST_COORDINATES} coordinates, "
                 f"not {dim:,}; use the default method, or add a penalty to the objective"
             )
-        dense = dim <= self._MOST_DENSE
         team = walkers.start(
-            x, _FIRST_STEP, dense=dense, constraints=rows, integers=step.integer is not None
+            x,
+            walkers.FIRST_RADIUS,
+            dense=dim <= self._MOST_DENSE,
+            by_differences=by_differences,
+            constraints=rows,
+            integers=step.integer is not None,
         )
         points = x.new_zeros(trials, count * (dim + 1 if by_differences else 1), dim)
         unknown = x.new_full((trials, _MINIMA), torch.inf)
@@ -119,20 +126,21 @@ class Memetic(Method):
             points,
             points[..., 0] + torch.inf,
             team,
-            independent=torch.full_like(x[..., :1], independent, dtype=torch.bool),
+            independent=torch.ones_like(x[..., :1], dtype=torch.bool),
             minima=Population(step.lower.repeat(1, _MINIMA, 1), unknown),
-            noise=torch.zeros_like(unknown),
-            stale=torch.zeros_like(tally.cost),
-            tally=tally,
+            uncertainty=torch.zeros_like(unknown),
+            stale=torch.zeros_like(incumbent.cost),
+            epochs=torch.zeros_like(incumbent.cost),
+            incumbent=incumbent,
         )
 
     def ask(self, state: MemeticState, step: Step) -> tuple[Tensor, MemeticState]:
         region = walkers.region_of(step.box, step.integer)
-        return walkers.points(state.walkers, region, state.by_differences), state
+        return learning.points(state.walkers, region), state
 
     def tell(self, state: MemeticState, points: Tensor, cost: Tensor, step: Step) -> MemeticState:
         region = walkers.region_of(step.box, step.integer)
-        team = walkers.tell(state.walkers, points, cost, step.evaluation, region)
+        team = learning.tell(state.walkers, points, cost, step.evaluation, region)
         state = state._replace(x=points, cost=cost, walkers=team)
         # A quadratic program would take minutes to compile, so it is left for between the steps.
         return state if state.constrained else self._moved_on(state, region, step)
@@ -145,38 +153,37 @@ class Memetic(Method):
         least, index = cost.masked_fill(~chosen, torch.inf).unflatten(1, (count, -1)).min(2)
         x = take(points, index + torch.arange(count, device=cost.device) * (cost.shape[1] // count))
         better = least.unsqueeze(2) < state.walkers.cost
-        team = walkers.restart(state.walkers, better, x, _FIRST_STEP)
-        return state._replace(walkers=team, independent=state.independent > better)
+        team = walkers.restart(state.walkers, better, x)
+        return state._replace(walkers=team, independent=state.independent & ~better)
 
     def _moved_on(self, state: MemeticState, region: walkers.Region, step: Step) -> MemeticState:
         """Plan each walker's next point, which is a new start for those that have finished."""
         tol = step.tol.view(-1, 1, 1)
         rival = state.minima.cost[:, :1, None]
-        team, finished, arrived = walkers.plan(state.walkers, region, rival, tol * tol / 100)
-        returned = evidence.returned(state.tally, team.descent.here.x, team.cost[..., 0], step)
+        team, finished, arrived = planning.plan(state.walkers, region, rival, tol * tol / 100)
+        returned = evidence.returned(state.incumbent, team.descent.here.x, team.cost[..., 0], step)
         finished, arrived = finished | returned.unsqueeze(2), arrived | returned.unsqueeze(2)
         if count_if_free(finished.any(1)) == 0:
             return state._replace(walkers=team)
-        cost = team.cost.masked_fill(~finished, torch.inf)
-        # One that never went downhill has found a plateau, and from a random point that is a doubt.
-        descended = team.cost < team.first_cost
-        votes = finished * torch.where(state.independent, 1, descended * _say_of_moves(step))
-        votes, arrived = votes.to(cost.dtype), arrived & (descended | ~state.independent)
-        parts = cost, team.noise * arrived, votes, arrived
-        endings = Endings(team.descent.here.x, *(part.squeeze(2) for part in parts))
+        endings = _endings(team, finished, arrived, state.independent)
         state = _with_minima(state._replace(walkers=team), endings, finished)
         state, over = _after_epoch(state, endings, self._PATIENCE, step)
         x, independent = next_starts(state.minima, finished.shape[1], step)
         leaving = finished | over.unsqueeze(2)
         return state._replace(
-            walkers=walkers.restart(team, leaving, x, _FIRST_STEP),
+            walkers=walkers.restart(team, leaving, x),
             independent=torch.where(leaving, independent, state.independent),
         )
 
+    def planned(self, state: MemeticState, step: Step) -> MemeticState:
+        """Finish the work that `tell` leaves undone where there are constraints."""
+        if not state.constrained:
+            return state
+        with torch.inference_mode():
+            return self._moved_on(state, walkers.region_of(step.box, step.integer), step)
+
     def _between_steps(self, state: MemeticState, step: Step, clock: Clock) -> MemeticState:
-        if state.constrained and clock.nit > 0:
-            with torch.inference_mode():
-                state = self._moved_on(state, walkers.region_of(step.box, step.integer), step)
+        state = self.planned(state, step) if clock.nit > 0 else state
         dim, count = state.x.shape[2], state.independent.shape[1]
         if not clock.size_was_given:
             # An easy problem is solved by its first descents, and pays for no others.
@@ -187,20 +194,30 @@ class Memetic(Method):
         affordable = (clock.budget - clock.nfev) // (dim + 1 if state.by_differences else 1)
         return with_walkers(state, count if affordable >= count else max(affordable, 1), step)
 
+    def _forms(self, state: MemeticState, step: Step) -> Iterator[MemeticState]:
+        for precision in None, walkers.unknown_precision(state.walkers.x):
+            yield state._replace(walkers=state.walkers._replace(precision=precision))
+
     def _converged(self, state: MemeticState, step: Step) -> Tensor:
-        return evidence.convinced(state.tally, step) & ~overtaken(state)
+        return evidence.convinced(state.incumbent) & ~overtaken(state)
 
 
 def overtaken(state: MemeticState) -> Tensor:
     """Whether a walker is already below the best minimum. Deep basins are often the slow ones."""
-    tally = state.tally
-    level = tally.cost - tally.noise - evidence.resolution(tally)
-    return (state.walkers.cost.squeeze(2) < level).any(1)
+    return evidence.beats(state.walkers.cost.squeeze(2), state.incumbent).any(1)
 
 
-def _say_of_moves(step: Step) -> float:
-    """The vote of a descent that started from other minima. Only in a small space is that far."""
-    return 0.5 if step.lower.shape[2] <= 4 else 0.0
+def _endings(team: Walkers, finished: Tensor, arrived: Tensor, independent: Tensor) -> Endings:
+    """The flags are (trials, walkers, 1)."""
+    descended = team.cost < team.first_cost
+    # A descent that started from other minima has gone far from them only in a small space.
+    vote_of_move = _VOTE_OF_MOVE if team.x.shape[2] <= _SMALL_SPACE else 0.0
+    votes = finished * torch.where(independent, 1, descended * vote_of_move)
+    # One that never went downhill has found a plateau, and from a random point that is a doubt.
+    arrived = arrived & (descended | ~independent)
+    cost = team.cost.masked_fill(~finished, torch.inf)
+    parts = cost, team.uncertainty * arrived, votes.to(cost.dtype), arrived
+    return Endings(team.descent.here.x, *(part.squeeze(2) for part in parts))
 
 
 def with_walkers(state: MemeticState, count: int, step: Step) -> MemeticState:
@@ -215,7 +232,7 @@ def with_walkers(state: MemeticState, count: int, step: Step) -> MemeticState:
     if count > present:
         new = (places >= present).view(1, -1, 1).expand_as(independent)
         x, unrelated = next_starts(state.minima, count, step, "newcomer")
-        team = walkers.restart(team, new, x, _FIRST_STEP)
+        team = walkers.restart(team, new, x)
         independent = unrelated.where(new, independent)
     points = state.x.new_zeros(len(state.x), state.x.shape[1] // present * count, state.x.shape[2])
     return state._replace(
@@ -225,21 +242,23 @@ def with_walkers(state: MemeticState, count: int, step: Step) -> MemeticState:
 
 def _with_minima(state: MemeticState, endings: Endings, finished: Tensor) -> MemeticState:
     """Keep the fittest of the old and the new minima, and each only once."""
-    old, size = state.minima, state.noise.shape[1]
-    cost, noise = torch.cat([old.cost, endings.cost], 1), torch.cat([state.noise, endings.noise], 1)
-    margin = noise.unsqueeze(1) + noise.unsqueeze(2) + evidence.resolution(state.tally).unsqueeze(2)
+    old, size = state.minima, state.uncertainty.shape[1]
+    cost = torch.cat([old.cost, endings.cost], 1)
+    uncertainty = torch.cat([state.uncertainty, endings.uncertainty], 1)
+    resolution = evidence.resolution(state.incumbent)
+    margin = uncertainty.unsqueeze(1) + uncertainty.unsqueeze(2) + resolution.unsqueeze(2)
     lag = cost.unsqueeze(2) - cost.unsqueeze(1)
     places = torch.arange(cost.shape[1], device=cost.device)
     repeats = ((lag > 0) | ((lag == 0) & (places < places.unsqueeze(1)))) & (lag <= margin)
     cost = cost.masked_fill(repeats.any(2), torch.inf)
     kept = ranking(cost)[:, :size]
     minima = Population(take(torch.cat([old.x, endings.x], 1), kept), cost.gather(1, kept))
-    noise = noise.gather(1, kept)
+    uncertainty = uncertainty.gather(1, kept)
     # More digits of the same minimum are no news.
-    blur = noise[:, :1] + state.noise[:, :1] + evidence.resolution(state.tally)
-    improved = minima.cost[:, :1] + blur < old.cost[:, :1]
+    margin = uncertainty[:, :1] + state.uncertainty[:, :1] + resolution
+    improved = minima.cost[:, :1] + margin < old.cost[:, :1]
     return state._replace(
-        minima=minima, noise=noise, stale=(state.stale + finished.sum(1)) * ~improved
+        minima=minima, uncertainty=uncertainty, stale=(state.stale + finished.sum(1)) * ~improved
     )
 
 
@@ -257,18 +276,19 @@ def _after_epoch(
     state: MemeticState, endings: Endings, patience: int, step: Step
 ) -> tuple[MemeticState, Tensor]:
     """Count the votes. A population that has long stopped improving has one too, and is dropped."""
-    (x, cost), noise = state.minima, state.noise[:, :1]
+    (x, cost), uncertainty = state.minima, state.uncertainty[:, :1]
     # Starts that were made before the last record say little, and a leader is let finish.
     apart = _stands_apart(cost)
     waited = state.stale > patience * (3 + x.shape[2]) + (2 - 1.5 * apart) * endings.cost.shape[1]
-    blur = noise + evidence.resolution(state.tally)
-    over = waited & (state.walkers.cost.amin(1) + blur >= cost[:, :1])
+    margin = uncertainty + evidence.resolution(state.incumbent)
+    over = waited & (state.walkers.cost.amin(1) + margin >= cost[:, :1])
     votes = evidence.POPULATION_VOTES * over.to(x.dtype)
-    own = Endings(x[:, :1], cost[:, :1].where(over, torch.inf), noise, votes, over)
+    own = Endings(x[:, :1], cost[:, :1].where(over, torch.inf), uncertainty, votes, over)
     again = own._replace(votes=votes * apart)
     both = map_tensors(lambda *parts: torch.cat(parts, 1), endings, own, again)
     return state._replace(
         minima=Population(x, cost.masked_fill(over, torch.inf)),
         stale=state.stale * ~over,
-        tally=evidence.count(state.tally, both, step),
+        epochs=state.epochs + over,
+        incumbent=evidence.count(state.incumbent, both, step),
     ), over

@@ -1,0 +1,122 @@
+"""Auger and Hansen (2005), "A restart CMA evolution strategy with increasing population size"."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchode._methods import evidence, termination
+from torchode._methods.base import Method, Work
+from torchode._methods.cmaes import strategy
+from torchode._methods.cmaes.rates import default_size
+from torchode._methods.cmaes.strategy import StrategyState
+from torchode._methods.evidence import Incumbent
+from torchode._methods.settings import PerTrial, per_trial
+from torchode._methods.termination import Trend
+from torchode._operators.population import anywhere, first_point, fittest
+from torchode._step import Clock, Step
+from torchode._tree import where_trials
+
+_MOST_DOUBLINGS = 9  # Cited: Hansen (2009).
+_MOST_CORRELATED = 1000  # Coordinates. Beyond, a matrix takes more than 8 MB for each trial.
+
+
+class CMAESState(NamedTuple):
+    run: StrategyState
+    trend: Trend
+    incumbent: Incumbent
+    over: Tensor  # (trials,): the run has ended
+
+    @property
+    def x(self) -> Tensor:
+        return self.run.x
+
+    @property
+    def cost(self) -> Tensor:
+        return self.run.cost
+
+
+@dataclass(frozen=True, repr=False)
+class CMAES(Method):
+    """CMA-ES with negative weights, which restarts with twice the population (IPOP).
+
+    `pop_size` is that of the first run, by default 4 + 3 ln D. That run starts from `x0`, or from
+    a first sample, and the others from random points. A trial converges when runs agree
+    on the best point. Above D = 1,000 it learns only the scale of each coordinate.
+
+    Args:
+        sigma: each run's first step size, as a share of the box; or one for each trial.
+    """
+
+    sigma: PerTrial = per_trial(0.2, 1e-15, 0.5)
+
+    @property
+    def _resizes(self) -> bool:
+        return True
+
+    @property
+    def _in_stages(self) -> bool:
+        return True
+
+    @property
+    def _eager_work(self) -> Work:
+        return Work(launches=200, bytes_per_coordinate=1100)
+
+    def default_pop_size(self, dim: int, max_evals: int) -> int:
+        return default_size(dim)
+
+    def _largest_population(self, pop_size: int, dim: int, budget: int) -> int:
+        affordable = max(pop_size, budget // 50)  # All runs before it take that many steps.
+        return min(pop_size << _MOST_DOUBLINGS, affordable) + min(dim, _MOST_CORRELATED) // 2
+
+    def start(self, x: Tensor, cost: Tensor, step: Step) -> CMAESState:
+        """A state that only holds the first population, from which the first stage begins."""
+        state = self._new_run(x[:, :1], x.shape[1], evidence.first_incumbent(x, cost, step))
+        return state._replace(run=state.run._replace(x=x, cost=cost))
+
+    def _next_stage(self, state: CMAESState, step: Step, clock: Clock) -> CMAESState:
+        restarts = clock.stage - 1
+        if restarts:
+            mean = anywhere(1, step)
+        elif clock.guesses:
+            mean = fittest(state.x[:, : clock.guesses], state.cost[:, : clock.guesses])
+        else:
+            mean = first_point(state.x, state.cost)
+        size = clock.pop_size << min(restarts, _MOST_DOUBLINGS)
+        return self._new_run(mean, size, state.incumbent)
+
+    def _new_run(self, mean: Tensor, size: int, incumbent: Incumbent) -> CMAESState:
+        full = mean.shape[2] <= _MOST_CORRELATED
+        run = strategy.start(strategy.isotropic(mean, self.sigma.clone(), full=full), size)
+        # As published, a run is never given up for lagging behind an earlier one.
+        trend = termination.new_trend(incumbent.cost, evidence.STRATEGY_VOTES, torch.inf)
+        return CMAESState(run, trend, incumbent, torch.zeros_like(mean[:, 0, 0], dtype=torch.bool))
+
+    def ask(self, state: CMAESState, step: Step) -> tuple[Tensor, CMAESState]:
+        points, run = strategy.ask(state.run, step)
+        return points, state._replace(run=run)
+
+    def tell(self, state: CMAESState, points: Tensor, cost: Tensor, step: Step) -> CMAESState:
+        return state._replace(run=strategy.tell(state.run, points, cost, step))
+
+    def adopt(self, state: CMAESState, chosen: Tensor, points: Tensor, cost: Tensor) -> CMAESState:
+        """It has no individuals that last, and so none that others could replace."""
+        return state
+
+    def _review_is_due(self, state: CMAESState, clock: Clock) -> bool:
+        return termination.review_is_due(clock.nit, *state.x.shape[1:])
+
+    def _review(self, state: CMAESState, step: Step) -> CMAESState:
+        deviation = strategy.deviation(state.run.distribution, step).squeeze(2)
+        run = termination.statistics_of(state.x, state.cost, deviation, step)
+        over, endings, trend = termination.review(run, state.trend, state.incumbent, step)
+        counted = evidence.count(state.incumbent, endings, step)
+        incumbent = where_trials(state.over, state.incumbent, counted)
+        return CMAESState(state.run, trend, incumbent, state.over | over.squeeze(1))
+
+    def _stage_is_over(self, state: CMAESState) -> Tensor:
+        return state.over
+
+    def _converged(self, state: CMAESState, step: Step) -> Tensor:
+        return evidence.convinced(state.incumbent)

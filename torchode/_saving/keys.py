@@ -1,0 +1,99 @@
+"""The key under which each field of a state is saved. The keys are the format, and never change.
+
+An entry lists a class's fields: `field` where its key is the same word, else `field:key`. So a
+field may be renamed or moved. One that is added or removed needs a new format and a migration.
+The state of a user's own method is saved under its fields' names.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from torchode._engine import ask_tell, batch, results, stopping
+from torchode._local import curvature, descent, noise, probing, walkers
+from torchode._methods import (
+    base,
+    evidence,
+    jde,
+    lsrtde,
+    opposition,
+    pso,
+    relaxed,
+    sade,
+    shade,
+    termination,
+)
+from torchode._methods.auto import climb, evolution, ratio, runs, scan, search, surrogate, turn
+from torchode._methods.auto.method import AutoState
+from torchode._methods.cmaes import rates, strategy
+from torchode._methods.cmaes.method import CMAESState
+from torchode._methods.memetic.method import MemeticState
+from torchode._operators import archive
+from torchode._tree import named_tensors
+
+_ENTRIES: dict[type, str] = {
+    results.Entries: "x fun violation nfev nit status missed",
+    batch.BatchState: "best:record method:state watch",
+    ask_tell.BestSoFar: "x cost outcome nfev nit status",
+    stopping.Watch: "first_worst level_checks",
+    # The published methods.
+    base.Population: "x cost",
+    archive.Archive: "x filled",
+    jde.JDEState: "x cost F CR",
+    lsrtde.LSRTDEState: "x cost newest memory success_rate base_cost CR",
+    lsrtde.Memory: "CR oldest",
+    lsrtde.Newest: "x cost oldest",
+    opposition.OppositionState: "base jumping opening",
+    pso.Swarm: "x cost particles velocity breeding",
+    relaxed.RelaxedState: "base outcome weights tolerance mended mending",
+    sade.SaDEState: "x cost strategy CR memory tally generation",
+    shade.Memory: "F CR oldest",
+    shade.SHADEState: "x cost F CR memory archive",
+    # Descents.
+    MemeticState: "x cost walkers independent minima uncertainty:noise stale epochs"
+    " incumbent:tally",
+    evidence.Incumbent: "x cost uncertainty:noise votes_for:agreed votes_against:differed"
+    " sample_quartile:ordinary sample_least:lucky",
+    walkers.Walkers: "x descent cost first_cost predicted_reduction:promise"
+    " negligible_steps:quiet failed_steps:idle stride nudge precision",
+    walkers.Precision: "model probe level flat retaking scaling",
+    descent.Descent: "here curvature radius stretch gain multipliers",
+    descent.Sample: "x value gradient excess jacobian",
+    curvature.Dense: "matrix untaught",
+    curvature.Limited: "steps changes weights diagonal",
+    noise.NoiseModel: "relative floor measured_at",
+    probing.Probe: "spacing taken values",
+    # CMA-ES.
+    CMAESState: "run trend incumbent over",
+    strategy.StrategyState: "x cost z y distribution rates",
+    strategy.Distribution: "mean sigma root sigma_path covariance_path delay",
+    rates.Rates: "weights c_sigma d_sigma c_c c_1 c_mu diagonal_speedup",
+    termination.Trend: "median best_median stalls votes horizon",
+    # The rest of `auto`.
+    AutoState: "running findings turn warp",
+    search.Findings: "best incumbent lead noise spread rippled length excess equalities",
+    turn.Turn: "spent fruitless level votes patience least_runs limit one_run unless_rippled"
+    " may_stop over",
+    ratio.Warp: "applies unit log_lower log_width",
+    climb.ClimbState: "x cost direction length probes",
+    evolution.EvolutionState: "de trend ended",
+    runs.RunsState: "strategy trend starts ended",
+    runs.Starts: "least_sigma log_range near",
+    scan.ScanState: "x cost turn shares",
+    surrogate.SurrogateState: "x cost known strategy",
+}
+KEYS = {
+    kind: {word.split(":")[0]: word.split(":")[-1] for word in entry.split()}
+    for kind, entry in _ENTRIES.items()
+}
+
+
+def _keys_of(state: Any) -> Sequence[str]:
+    keys = KEYS.get(type(state))
+    return state._fields if keys is None else [keys[field] for field in state._fields]
+
+
+def saved_tensors(tree: Any, path: str = "") -> dict[str, Tensor]:
+    """Each tensor under its dotted keys, in the order in which `map_tensors` visits them."""
+    return named_tensors(tree, path, _keys_of)
