@@ -26,7 +26,7 @@ def small_card(monkeypatch):
 
 @pytest.mark.parametrize(
     ("method", "dim", "evals"),
-    [("auto", 2, 4000), ("de", 2, 300), ("lshade", 10, 1800)],
+    [("auto", 8, 600), ("de", 2, 300), ("lshade", 10, 1800)],
 )
 def test_a_job_larger_than_the_card_is_sized_to_fit_it(method, dim, evals, small_card):
     trials = {"auto": 50, "de": 1000, "lshade": 40}[method]
@@ -49,7 +49,8 @@ def test_only_a_job_of_which_not_one_trial_fits_is_refused():
 @pytest.mark.parametrize("method", ["code", "auto"])
 @pytest.mark.parametrize("polish", [False, True])
 def test_an_objective_that_runs_out_of_memory_gets_fewer_trials(method, polish):
-    calls, evals = [], {"code": 2500, "auto": 100}[method]
+    # In few dimensions `auto` fits a model by matrix products, whose bits vary with a GPU's batch.
+    calls, (dim, evals) = [], {"code": (3, 2500), "auto": (8, 150)}[method]
 
     def greedy(x):
         calls.append(len(x))
@@ -59,7 +60,7 @@ def test_an_objective_that_runs_out_of_memory_gets_fewer_trials(method, polish):
 
     run = partial(minimize, method=method, trials=14, max_evals=evals, polish=polish, seed=0)
     with as_on_a_gpu():
-        assert_same(run(greedy, box(3)), run(bumpy, box(3)))
+        assert_same(run(greedy, box(dim)), run(bumpy, box(dim)))
     assert calls[0] == 14
 
 

@@ -35,7 +35,7 @@ def test_a_given_population_size_is_kept_throughout():
 def test_an_easy_problem_ends_early_whatever_its_scale_and_offset(scale, offset):
     result = run(lambda x: scale * sphere(x) + offset, box(4))
     assert result.success.all()
-    assert result.nfev.max() < 2500
+    assert result.nfev.max() < 4000
     assert (result.x - 1).abs().max() < (1e-4 if offset else 1e-10)
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 GOLDEN = 0.6180339887498949  # Its multiples are evenly spread modulo 1, and never repeat.
-SAMPLES = 8  # Cited: they find seven to nine points enough.
+SAMPLES = 8  # Cited: they recommend at least seven.
 _AGREEMENT = 4.0  # Cited: the factor within which two estimates count as one.
 _MOST_RELATIVE = 0.01  # Tuned. More is taken for a fixed error in a value that is near 0.
 _RANGE = 10.0  # Tuned: the factor by which a value may change before its noise is in doubt.

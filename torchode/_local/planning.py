@@ -42,10 +42,8 @@ def plan(walkers: Walkers, region: Region, rival: Tensor | float, finest: Tensor
     walkers = walkers._replace(x=x, descent=descent, predicted_reduction=predicted_reduction)
 
     lag = (here.value - rival).clamp(min=0).nan_to_num(0, 0)
-    negligible, at_rest = (
-        reduction_is_negligible(walkers, lag),
-        step_is_nil(walkers, region, finest),
-    )
+    negligible = reduction_is_negligible(walkers, lag)
+    at_rest = step_is_nil(walkers, region, finest)
     if here.excess is not None:  # The last, short steps are those that make a point feasible.
         settled = (here.excess.amax(2, keepdim=True) <= 0) | (lag > 0)
         negligible, at_rest = negligible & settled, at_rest & settled

@@ -90,7 +90,7 @@ class Auto(Method):
 
     @property
     def _eager_work(self) -> Work:
-        return Work(launches=300, bytes_per_coordinate=1100)
+        return Work(launches=400, bytes_per_coordinate=1100)
 
     @property
     def _meets_equalities(self) -> bool:
@@ -106,17 +106,19 @@ class Auto(Method):
         return min(schedule.first_sample(dim), max_evals)
 
     def start(self, x: Tensor, cost: Tensor, step: Step) -> AutoState:
-        _, excess, equalities, *_ = step.evaluation
-        best = _best_of(x, cost)
+        excess, equalities = step.evaluation.excess, step.evaluation.equalities
+        best, ones = _best_of(x, cost), torch.ones_like(x[:, :1, :1])
+        median = cost.sort(dim=1).values[:, cost.shape[1] // 2]
         findings = Findings(
-            best,
-            evidence.with_point(evidence.first_incumbent(x, cost, step), *best, step),
-            runs.isotropic(best.x.clone(), torch.ones_like(x[:, :1, :1])),
-            noise.exact(x[:, :1, :1]),
-            cost.sort(dim=1).values[:, cost.shape[1] // 2] - best.cost[:, 0],
-            torch.zeros_like(cost[:, 0], dtype=torch.bool),
-            torch.full_like(x[:, :1, :1], FIRST_LENGTH),
-            *(None if part is None else part[:, 0].clone() for part in (excess, equalities)),
+            best=best,
+            incumbent=evidence.with_point(evidence.first_incumbent(x, cost, step), *best, step),
+            lead=runs.isotropic(best.x.clone(), ones),
+            noise=noise.exact(ones),
+            spread=median - best.cost[:, 0],
+            rippled=torch.zeros_like(median, dtype=torch.bool),
+            length=FIRST_LENGTH * ones,
+            excess=None if excess is None else excess[:, 0].clone(),
+            equalities=None if equalities is None else equalities[:, 0].clone(),
         )
         over = torch.ones_like(cost[:, 0], dtype=torch.bool)
         ended = turn.begin(Stage(Kind.SCAN, x.shape[1]), findings, over)

@@ -160,7 +160,10 @@ def _restarts(task: Task, length: int) -> Stage:
     # Among very many minima, only a whole population of them can confirm the best. Up to D = 3,
     # the opening would do that before a narrow well has had its chance.
     whole_epoch = dim <= _FEW and not task.constrained and (dim > 3 or length > 0)
-    longest = 2 if task.constrained else 8 if whole_epoch and length == 0 else 4
+    if whole_epoch:
+        longest = 8 if length == 0 else 4
+    else:  # Just above `_FEW`, slow descents are still cheap enough to wait for.
+        longest = 4 if _FEW < dim <= _MANY and not task.constrained else 2
     return Stage(
         Kind.DESCENTS,
         dim + 1,

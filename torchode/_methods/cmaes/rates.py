@@ -57,6 +57,7 @@ def _defaults(size: int, dim: int) -> tuple[list[float], float, float, float, fl
     d_sigma = 1 + c_sigma + 2 * max(0, math.sqrt((mu_eff - 1) / (dim + 1)) - 1)
     c_c = (4 + mu_eff / dim) / (dim + 4 + 2 * mu_eff / dim)  # 56
     c_1 = 2 / ((dim + 1.3) ** 2 + mu_eff)  # 57
+    # With the 1/4 that pycma adds, so that it stays above 0 in the smallest populations.
     c_mu = min(1 - c_1, 2 * (mu_eff - 1.75 + 1 / mu_eff) / ((dim + 2) ** 2 + mu_eff))  # 58
 
     without_decay = 1 + c_1 / c_mu  # 50
