@@ -83,7 +83,7 @@ class Optimizer:
             history=history,
         )
         self._constraints = Constraints(
-            plan.rules, read_flag(vectorized, "vectorized"), plan.trials
+            plan.rules, read_flag(vectorized, "vectorized"), plan.trials, plan.early_points
         )
         self._resume(Scheduler(plan, one_batch=True, keeps_spent=True))
 

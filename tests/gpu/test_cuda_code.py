@@ -39,10 +39,9 @@ def test_a_compiled_step_in_float64_takes_few_launches_and_hardly_waits(kind, re
     settings = {"method": KINDS[kind], "trials": 6, "max_evals": 9000, "seed": 0}
     counts = rehearse(searches.counted, searches.rastrigin, box(10), compile=True, **settings)
     assert counts.kernels > 0
-    # Between their stages, which are short at first, these two work eagerly and sort their trials.
-    in_stages = kind in ("auto", "cmaes")
-    assert counts.launches <= (60 if in_stages else 40)
-    assert counts.waits <= (1 / 8 if in_stages else 1 / 16)
+    # Between their stages, which are short at first, these two work eagerly.
+    assert counts.launches <= (60 if kind in ("auto", "cmaes") else 40)
+    assert counts.waits <= 1 / 16
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -26,7 +26,7 @@ class Evaluator:
         self.objective = UserFunction(
             objective, is_constraints=False, vectorized=vectorized, trials=all_trials
         )
-        self.constraints = Constraints(plan.rules, vectorized, all_trials)
+        self.constraints = Constraints(plan.rules, vectorized, all_trials, plan.early_points)
         self.noisy = plan.problem is not None and plan.problem.noisy
         self.built_in = not plan.rules and getattr(objective, "_built_in", False)
         self._plan = plan

@@ -159,7 +159,9 @@ class _Part:
 class Constraints:
     """All rules of a search."""
 
-    def __init__(self, rules: tuple[Rule, ...], vectorized: bool, trials: int) -> None:
+    def __init__(self, rules: tuple[Rule, ...], vectorized: bool, trials: int, points: int) -> None:
+        """A step will soon have so many `points`, even if the first population has fewer."""
+        self._points = points
         self._parts = [_Part(rule, vectorized, trials) for rule in rules]
         self.functions = [part.function for part in self._parts]
         self._fits = False
@@ -168,7 +170,7 @@ class Constraints:
         """The inequalities and the equalities at points (trials, n, D): each is (trials, n, m)."""
         found = [part(x, data) for part in self._parts]
         if self._parts and not self._fits:
-            _require_room(x, found)
+            _require_room(x, max(x.shape[1], self._points), found)
             self._fits = True
         return tuple(  # type: ignore[return-value]
             [pair[kind] for pair in found if pair[kind] is not None] for kind in (0, 1)
@@ -184,14 +186,14 @@ class Constraints:
         return (*inequalities, *equalities, *equalities)
 
 
-def _require_room(x: Tensor, found: list[tuple[Tensor | None, Tensor | None]]) -> None:
+def _require_room(x: Tensor, points: int, found: list[tuple[Tensor | None, Tensor | None]]) -> None:
     """For one trial's values and their slopes; with equalities, also for each pair of them."""
     count = sum(part.shape[2] for pair in found for part in pair if part is not None)
     width = 1 + x.shape[2] * x.requires_grad + count * any(pair[1] is not None for pair in found)
     require_memory(
-        _WORKING_COPIES * x.shape[1] * count * width * x.dtype.itemsize,
+        _WORKING_COPIES * points * count * width * x.dtype.itemsize,
         x.device,
-        f"a step of {x.shape[1]:,} points with {count:,} constraint values each",
+        f"a step of {points:,} points with {count:,} constraint values each",
         "lower pop_size, or join several inequalities into their maximum",
     )
 

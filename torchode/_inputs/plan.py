@@ -24,6 +24,7 @@ DEFAULT_TOL = 1e-6
 DEFAULT_EVALS_PER_DIM = 10_000
 _EQUALITY_TOLS = {torch.float64: 1e-6, torch.float32: 1e-4}
 _LAYER_EVALS = 2
+_EARLY = 100  # Points: about the width of the descents that end the opening of `auto`.
 _MOST_TRIALS = 2**32  # A trial's number is one word of its random key.
 _MOST_EVALS = 2**62
 _MOST_INDIVIDUALS = 2**30
@@ -62,6 +63,13 @@ class Plan:
     @property
     def dim(self) -> int:
         return self.bounds.shape[1]
+
+    @property
+    def early_points(self) -> int:
+        """About how many a step holds soon after the first population, which may be smaller."""
+        if self.size_was_given:
+            return self.pop_size
+        return min(self.method._largest_population(self.pop_size, self.dim, self.budget), _EARLY)
 
     @property
     def kept_for_layer(self) -> int:
