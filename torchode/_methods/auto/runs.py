@@ -12,6 +12,7 @@ from torchode._methods.auto.stage import Kind, Stage
 from torchode._methods.base import Population
 from torchode._methods.cmaes import strategy
 from torchode._methods.cmaes.strategy import Distribution, StrategyState
+from torchode._methods.evidence import STRATEGY_VOTES
 from torchode._methods.termination import Trend
 from torchode._operators.population import anywhere
 from torchode._step import Clock, Step
@@ -28,15 +29,18 @@ class _Rules(NamedTuple):
     least_sigma: float  # A run's first step size lies between these shares of the box.
     most_sigma: float
     votes: float  # One that starts near the best point owes something to it, so it has less say.
-    horizon: float  # Reviews in which to catch up. Fewer give up more runs that are slow at first.
+    horizon: float = 100  # Reviews in which to catch up. Fewer give up more runs that start slowly.
 
 
 _RULES = {
-    Kind.REFINE: _Rules(True, 1, 1, 0.1, 100),  # Shares of the climb's last length instead.
-    Kind.BROAD: _Rules(True, 0.15, 0.15, evidence.STRATEGY_VOTES, 100),
-    Kind.SCOUTS: _Rules(False, 0.05, 0.3, evidence.STRATEGY_VOTES, 10),
-    Kind.WIDE: _Rules(False, 0.2, 0.2, evidence.STRATEGY_VOTES, 100),
-    Kind.NEAR: _Rules(True, 0.002, 0.07, 0.1, 100),
+    # Its step size is a share of the climb's last length, and not of the box.
+    Kind.REFINE: _Rules(near=True, least_sigma=1, most_sigma=1, votes=0.1),
+    Kind.BROAD: _Rules(near=True, least_sigma=0.15, most_sigma=0.15, votes=STRATEGY_VOTES),
+    Kind.SCOUTS: _Rules(
+        near=False, least_sigma=0.05, most_sigma=0.3, votes=STRATEGY_VOTES, horizon=10
+    ),
+    Kind.WIDE: _Rules(near=False, least_sigma=0.2, most_sigma=0.2, votes=STRATEGY_VOTES),
+    Kind.NEAR: _Rules(near=True, least_sigma=0.002, most_sigma=0.07, votes=0.1),
 }
 
 

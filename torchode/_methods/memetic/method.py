@@ -199,12 +199,9 @@ class Memetic(Method):
             yield state._replace(walkers=state.walkers._replace(precision=precision))
 
     def _converged(self, state: MemeticState, step: Step) -> Tensor:
-        return evidence.convinced(state.incumbent) & ~overtaken(state)
-
-
-def overtaken(state: MemeticState) -> Tensor:
-    """Whether a walker is already below the best minimum. Deep basins are often the slow ones."""
-    return evidence.beats(state.walkers.cost.squeeze(2), state.incumbent).any(1)
+        # A walker that is already below the best minimum is let finish: deep basins are often slow.
+        overtaken = evidence.beats(state.walkers.cost.squeeze(2), state.incumbent).any(1)
+        return evidence.convinced(state.incumbent) & ~overtaken
 
 
 def _endings(team: Walkers, finished: Tensor, arrived: Tensor, independent: Tensor) -> Endings:
