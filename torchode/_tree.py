@@ -76,6 +76,11 @@ def take_trials(tree: Tree, rows: Tensor) -> Tree:
     return map_tensors(lambda tensor: tensor.index_select(0, rows.to(tensor.device)), tree)
 
 
+def put_trials(tree: Tree, rows: Tensor, part: Tree) -> Tree:
+    """A copy in which `part` takes the place of the given rows."""
+    return map_tensors(lambda tensor, new: tensor.index_copy(0, rows, new), tree, part)
+
+
 def join_trials(trees: list[Tree]) -> Tree:
     """Concatenate trees along the trial axis."""
     return map_tensors(lambda *tensors: torch.cat(tensors), *trees)

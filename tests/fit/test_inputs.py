@@ -205,7 +205,7 @@ def test_a_curve_that_cannot_be_fitted_fails_alone_and_says_why():
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"bounds": None}, "bounds are required"),
+        ({"bounds": None}, "give bounds or p0"),
         ({"bounds": BOUNDS[:2]}, r"2 pairs.*amplitude, rate, offset"),
         ({"bounds": np.transpose(BOUNDS)}, r"zip\(lower, upper\)"),
         ({"bounds": [(0, 1), (0, np.inf), (0, 1)]}, "rate.*finite"),
@@ -218,7 +218,7 @@ def test_a_curve_that_cannot_be_fitted_fails_alone_and_says_why():
         ({"y": np.broadcast_to(0.0, 2**22 + 1)}, "limit is 4,194,304"),
         ({"y": Y.T}, "last axis"),
         ({"y": []}, "y has shape"),
-        ({"y": Y * 1j}, "real numbers"),
+        ({"x": T * 1j}, "real numbers"),
         ({"y": pd.DataFrame(Y).assign(name="a")}, "text columns"),
         ({"x": [T, T[:5]], "y": [Y[0], Y[1, :6]]}, "differ in length"),
         ({"p0": (1, 99, 0)}, "rate.*move p0"),

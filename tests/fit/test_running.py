@@ -129,10 +129,10 @@ def test_a_step_never_reads_a_value():
     """Tensors on the meta device have none, and do not mix with the CPU's."""
     x = torch.empty(5, 3, device="meta")
     there = lm.Quadratic(x[:, 0], x, x[:, None] * x[..., None])
-    walkers = lm.begin(x, there)
+    iterate = lm.begin(x, there)
     with as_on_a_gpu():
-        proposal = lm.propose(walkers, lm.Region(x[:1], x[:1], x[:1] > 0, x[:1] > 0))
-    assert all(field.is_meta for field in lm.accept(walkers, proposal, there))
+        proposal = lm.propose(iterate, lm.Box(x[:1], x[:1], x[:1], x[:1] > 0, x[:1] > 0))
+    assert all(field.is_meta for field in lm.accept(iterate, proposal, there))
 
 
 def test_a_fit_runs_on_the_device_that_is_asked_for(device, expected):

@@ -1,6 +1,7 @@
 """The entry point for fitting curves."""
 
 import secrets
+import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
@@ -10,13 +11,17 @@ from torch import Tensor
 
 from torchode._backends import devices
 from torchode._engine.scheduler import engine_mode
+from torchode._fit.arrays import is_complex
 from torchode._fit.data import read_data
+from torchode._fit.job import Job
 from torchode._fit.losses import read_loss
 from torchode._fit.model import Model
-from torchode._fit.outcome import Outcome, Reason
+from torchode._fit.outcome import Reason
 from torchode._fit.parameters import read_parameters
+from torchode._fit.preparing import prepared
 from torchode._fit.result import Fits
-from torchode._fit.runner import Job, prepared, progress_bar, run_here, run_spread
+from torchode._fit.runner import progress_bar, run_here, run_spread
+from torchode._fit.terms import read_shared, read_terms
 from torchode._inputs.arguments import read_count
 from torchode._messages import read_flag
 from torchode._parallel.workers import check_executor
@@ -33,13 +38,16 @@ def fit(
     sigma: Any = None,
     absolute_sigma: bool = False,
     loss: str = "squared",
+    shared: Any = None,
+    terms: Any = None,
+    search: bool = True,
     seed: int | None = None,
     device: str | torch.device | None = None,
     dtype: torch.dtype | None = None,
     progress: bool | None = None,
     executor: Executor | None = None,
 ) -> Fits:
-    """Fit a model to one curve or to millions, within bounds and without starting values.
+    """Fit a model to one curve or to millions, within bounds or from a guess.
 
     After an error or Ctrl-C, the exception's `partial_result` holds the curves that had finished.
 
@@ -47,16 +55,22 @@ def fit(
         model: `model(x, a, b, ...)`, written for one curve in NumPy or torch, as for SciPy's
             `curve_fit`. The names of its arguments are the names of the parameters.
         x: `(n,)` for all curves, or shaped like `y`; a tuple of those for several variables.
-        y: `(..., n)`, a DataFrame with a curve in each row, or a list of rows of any lengths.
-            NaN and masked values are gaps.
-        bounds: a finite (lower, upper) pair for each parameter, in a list or in a dict by name, or
-            `(..., P, 2)` for a box for each curve. Equal ends fix a parameter.
-        p0: one more start, `(P,)` or `(..., P)`, or a dict by name.
+        y: `(..., n)`, real or complex; a DataFrame with a curve in each row; or a list of rows of
+            any lengths. NaN and masked values are gaps. With None, the model returns residuals,
+            and each row of x `(..., k)` is a problem.
+        bounds: a (lower, upper) pair for each parameter, in a list or in a dict by name, or
+            `(..., P, 2)` for a box for each curve. With `p0`, ends may be None or infinite, or all
+            left out. In a dict, a number or an array `(...)` is a known value.
+        p0: a start, `(P,)` or `(..., P)`, or a dict by name.
         sigma: the standard deviations of `y`: a number, `(n,)`, `(..., 1)` or shaped like `y`. Or
             an `(n, n)` covariance matrix.
         absolute_sigma: take `sigma` as it is, and do not scale the errors by the residuals.
         loss: "squared"; "poisson" for counts; or "soft_l1", "huber", "cauchy" or "arctan", which
             give less weight to residuals beyond `sigma`.
+        shared: the names of parameters that have one value for all curves.
+        terms: a tuple of names for each of the model's terms that can swap, such as two peaks.
+            They come back in the order of their first parameters.
+        search: False for one descent from `p0` and no more, as `curve_fit` makes.
         seed: with none, one is drawn and reported in the result.
         device: by default that of the tensors given, else the CPU. "auto" takes a GPU if one has
             the float type.
@@ -64,44 +78,82 @@ def fit(
         progress: show a bar. By default only for a long run on a terminal or in a notebook.
         executor: a `concurrent.futures.Executor` to spread the curves over.
     """
-    loss = read_loss(loss)
+    chosen_loss, search = read_loss(loss), read_flag(search, "search")
     absolute = read_flag(absolute_sigma, "absolute_sigma") or loss == "poisson"
     progress = None if progress is None else read_flag(progress, "progress")
     seed = secrets.randbits(53) if seed is None else read_count(seed, "seed", 0)
     if loss == "poisson" and sigma is not None:
         raise ValueError('loss="poisson" takes the noise from the counts; leave out sigma')
+    if not search and p0 is None:
+        raise ValueError("search=False makes one descent from p0; give p0")
     if executor is not None:
         check_executor(executor)
     with engine_mode():
         data = read_data(x, y, sigma)
+        if loss == "poisson" and (data.residuals or is_complex(data.y)):
+            raise ValueError('loss="poisson" needs counts as y; choose another loss')
         parameters = read_parameters(model, bounds, p0, data.shape)
-        given = list(named_tensors((y, x)).values())
+        common = read_shared(shared, parameters)
+        if common and executor is not None:
+            raise ValueError("shared= needs all curves in this process; leave out executor=")
+        given = [one.real for one in named_tensors((y, x)).values()]
         # Only the workers know which devices they have.
         here, dtype = _place("cpu" if executor is not None else device, dtype, given)
-        if not parameters.box.to(dtype).diff().isfinite().all():
-            raise ValueError(f"the bounds are too wide for {dtype}; narrow them")
-        (curves, n), dim = data.y.shape, len(parameters.names)
-        devices.require_memory(
-            (curves * (dim * dim + 2 * dim + 4) + 16 * n * (dim + 1)) * dtype.itemsize,
-            here,
-            f"a fit of {dim} parameters to {curves:,} curves of {n:,} points",
-            "fit the curves in slices",
+        caller = Model(
+            model,
+            parameters.names,
+            parameters.positional,
+            own_x=bool(data.own_x),
+            several=data.several,
+            is_complex=is_complex(data.y),
         )
-        caller = Model(model, *parameters[:2], own_x=bool(data.own_x), several=data.several)
-        job = prepared(Job(data, parameters, caller, loss, absolute, seed, dtype), here)
+        swapping = read_terms(terms, parameters, common)
+        job = Job(
+            data, parameters, caller, chosen_loss, absolute, search, common, swapping, seed, dtype
+        )
+        _check_size(job, here)
+        job, obstacle = prepared(job, here)
+        if obstacle is not None:
+            warnings.warn(_slow_model(obstacle, search), stacklevel=2)
         table = job.blank(here)
         try:
-            with progress_bar(curves, progress) as advance:
+            with progress_bar(len(data), progress) as advance:
                 if executor is None:
                     run_here(job, table, advance)
                 else:
                     run_spread(job, table, advance, executor, device or _device_of(given))
         except BaseException as error:
-            vars(error)["partial_result"] = _result(job, table)
+            vars(error)["partial_result"] = Fits(table, job)
             if (table.reason != Reason.UNFINISHED).any():
                 error.add_note("The finished curves are in this exception's partial_result.")
             raise
-        return _result(job, table)
+        return Fits(table, job)
+
+
+def _check_size(job: Job, device: torch.device) -> None:
+    box = job.parameters.box
+    if (box.to(job.dtype).diff().isfinite() != box.isfinite().all(-1, keepdim=True)).any():
+        raise ValueError(f"the bounds are too wide for {job.dtype}; narrow them")
+    curves, n, dim = len(job.data), job.data.length, len(job.model.names)
+    for_each_curve = dim * dim + 3 * dim + 4
+    if job.shared:  # All curves are on the device at once, each with its descent.
+        for_each_curve += 6 * n + 12 * dim * dim
+    devices.require_memory(
+        (curves * for_each_curve + 16 * n * (dim + 1)) * job.dtype.itemsize,
+        device,
+        f"a fit of {dim} parameters to {curves:,} curves of {n:,} points",
+        "fit the curves in slices",
+    )
+
+
+def _slow_model(obstacle: str, search: bool) -> str:
+    last_resort = " If that cannot be done, p0 with search=False takes far fewer calls."
+    return (
+        "the model is called for one set of parameters at a time, which is slow: given arrays of "
+        f"parameters, {obstacle}. Write it so that each parameter may be an array that broadcasts "
+        "against x: `where` in place of `if`, NumPy's or torch's functions in place of `math`, and "
+        f"sums over axis=-1 with keepdims=True.{last_resort * search}"
+    )
 
 
 def _device_of(given: list[Tensor]) -> Any:
@@ -112,7 +164,3 @@ def _place(device: Any, dtype: Any, given: list[Tensor]) -> tuple[torch.device, 
     narrow = devices.resolve_dtype(dtype, torch.device("cpu"), given) == torch.float32
     chosen = devices.resolve_device(_device_of(given) if device is None else device, narrow)
     return chosen, devices.resolve_dtype(dtype, chosen, given)
-
-
-def _result(job: Job, table: Outcome) -> Fits:
-    return Fits(table, job.data, job.model, job.parameters.box, job.loss, job.seed)

@@ -1,55 +1,70 @@
-"""A block of curves on the device, and the model's misfit to them."""
+"""A block of curves on the device, and the model's misfit to them.
 
-import dataclasses
-from dataclasses import dataclass
-from typing import Any
+Here a complex curve is a real one of twice the length, and n is that length.
+"""
+
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchode._fit.data import Data, to_tensor
-from torchode._fit.losses import Misfit, misfit
+from torchode._fit.arrays import as_real
+from torchode._fit.losses import Loss, Misfit, misfit
 from torchode._fit.model import Model
-from torchode._fit.outcome import Reason
-from torchode._fit.parameters import Parameters
-from torchode._local.levenberg_marquardt import Quadratic, Region, reach
+from torchode._local.levenberg_marquardt import Box, Quadratic, reach
 from torchode._operators.products import matrix_product
-from torchode._tree import join_trials, map_tensors
 
-_GEOMETRIC_RATIO = 100  # Bounds of one sign that differ by this factor are searched by factors.
+_LEAST_SCALE = (
+    1e-4  # Tuned. Of the reach: the scale of a parameter at 0, before any slope is known.
+)
+_MOST_SCALE = 1e8  # Tuned. Of its magnitude: the scale of a linear parameter without bounds.
+
+Rows = Tensor | slice
 
 
-@dataclass(frozen=True)
-class Curves:
+class Curves(NamedTuple):
     """Fields of one row hold for all curves."""
 
     model: Model
-    loss: str
+    loss: Loss
     room: int  # How many of the model's values to hold at one time.
+    free: tuple[int, ...]  # The parameters that some curve does not fix.
     x: Tensor  # As `Model` takes it.
     whitening: Tensor | None  # (n, n)
     y: Tensor  # (curves, n): 0 in a gap
     weight: Tensor | None  # (curves, n): 1 / sigma, and 0 in a gap. None stands for ones.
     count: Tensor  # (curves,): the points that are not gaps
-    size: Tensor  # (curves,): the norm of the weighted data, which sets their rounding error
-    spread: Tensor  # (curves,): the same about their mean
-    region: Region
+    spread: Tensor  # (curves,): the norm of the weighted data about their mean
+    rounding: Tensor  # (curves,): the norm of their rounding errors
+    noise: Tensor  # (curves,): the same of the model's values; `rounding` unless found to be more
+    box: Box
     guess: Tensor | None  # (curves or 1, P)
 
-    def __len__(self) -> int:
-        return len(self.y)
+    @property
+    def total(self) -> int:
+        return self.y.shape[0]
 
     @property
     def freedom(self) -> Tensor:
         """(curves,): points less free parameters."""
-        return self.count - (self.region.lower < self.region.upper).sum(1)
+        return self.count - self.box.free.sum(1)
 
     @property
-    def rounding(self) -> Tensor:
-        """(curves,): a cost that cannot be told from 0."""
-        return (torch.finfo(self.y.dtype).eps * self.size).square()
+    def nonlinear(self) -> list[int]:
+        """The free parameters that cannot be solved for."""
+        return [k for k in self.free if k not in self.model.linear]
 
-    def take(self, rows: Tensor | slice) -> "Curves":
+    @property
+    def typical_weight(self) -> Tensor:
+        """(curves, n): as `weight`, but also for counts, whose errors follow from the data."""
+        weight = torch.ones_like(self.y) if self.weight is None else self.weight
+        return weight * self.y.clamp(min=1).rsqrt() if self.loss.name == "poisson" else weight
+
+    def resolution(self, cost: Tensor) -> Tensor:
+        """(curves,): the standard deviation that the model's noise gives to a cost."""
+        return self.noise * (self.noise + 2 * (cost.nan_to_num(0, 0) / self.count).abs().sqrt())
+
+    def take(self, rows: Rows) -> "Curves":
         def pick(tensor: Any) -> Any:
             if tensor is None:
                 return None
@@ -58,48 +73,58 @@ class Curves:
         def pick_unless_shared(tensor: Any) -> Any:
             return tensor if tensor is None or tensor.shape[0] == 1 else pick(tensor)
 
-        return Curves(
-            self.model,
-            self.loss,
-            self.room,
-            self._x_of(rows),
-            self.whitening,
-            pick(self.y),
-            pick(self.weight),
-            pick(self.count),
-            pick(self.size),
-            pick(self.spread),
-            Region(*map(pick_unless_shared, self.region)),
-            pick_unless_shared(self.guess),
+        return self._replace(
+            x=self.x[:, rows] if self.model.own_x else self.x,
+            y=pick(self.y),
+            weight=pick(self.weight),
+            count=pick(self.count),
+            spread=pick(self.spread),
+            rounding=pick(self.rounding),
+            noise=pick(self.noise),
+            box=Box(*map(pick_unless_shared, self.box)),
+            guess=pick_unless_shared(self.guess),
         )
 
     def slices(self, sets: int) -> list[slice]:
         """Parts in which so many values for each point fit the room."""
         together = max(1, self.room // (sets * self.y.shape[1]))
-        return [slice(start, start + together) for start in range(0, len(self), together)]
+        return [slice(start, start + together) for start in range(0, self.total, together)]
 
     def values(self, points: Tensor, rows: slice = slice(None)) -> Tensor:
-        """The model at `points` (rows, sets, P): (rows, sets, n)."""
-        values = self.model(self._x_of(rows), points, self.y.shape[1])
-        return values if self.whitening is None else _whitened(values, self.whitening)
+        """The model at `points` (rows, sets, P): (rows, sets, n), with 0 in a gap."""
+        values = as_real(self.model(self._x_of(rows), points, self._points))
+        return self._like_y(values, rows)
 
-    def compare(
-        self, points: Tensor, rows: slice = slice(None), for_errors: bool = False
-    ) -> tuple[Tensor, Misfit]:
-        """The values at `points` (rows, sets, P), and the misfit of each row's first set."""
-        values, weight = self.values(points, rows), None
-        if self.weight is not None:
-            weight = self.weight[rows]
-            values = values.masked_fill((weight == 0)[:, None], 0)  # It may be NaN in a gap.
-        return values, misfit(self.loss, values[:, 0], self.y[rows], weight, for_errors)
+    def variants(
+        self, points: Tensor, others: Tensor, changed: Any, rows: slice = slice(None)
+    ) -> list[Tensor]:
+        """As `Model.variants`. Unlike `values`, they are not whitened, and are kept in a gap."""
+        found = self.model.variants(self._x_of(rows), points, others, changed, self._points)
+        return [as_real(one) for one in found]
+
+    def misfit(self, values: Tensor, rows: slice, for_errors: bool = False) -> Misfit:
+        """Of `values` (rows, sets, n)."""
+        weight = None if self.weight is None else self.weight[rows, None]
+        return misfit(self.loss, values, self.y[rows, None], weight, for_errors)
+
+    def costs(self, points: Tensor) -> Tensor:
+        """At `points` (curves, sets, P): (curves, sets), infinite where not a number."""
+        parts = [
+            self.misfit(self.values(points[rows], rows), rows).terms.sum(2)
+            for rows in self.slices(points.shape[1])
+        ]
+        return torch.cat(parts).nan_to_num(torch.inf, torch.inf)
 
     def quadratic(self, x: Tensor, curvature: Tensor | None = None) -> Quadratic:
-        """The cost near `x` (curves, P), by forward differences that never leave the box."""
-        lower, upper = self.region[:2]
-        step = self.difference_steps(x, curvature, order=2)
+        """The cost near `x` (curves, P), by forward differences that never leave the box.
+
+        `curvature` is J' J at a point nearby, if there is one.
+        """
+        lower, upper = self.box.lower, self.box.upper
+        step = self.difference_steps(x, curvature)
         beside = torch.where(upper - x >= x - lower, x + step, x - step).clamp(lower, upper)
         parts = [self._products(x[rows], beside[rows], rows) for rows in self.slices(2)]
-        cost, products = parts[0] if len(parts) == 1 else join_trials(parts)
+        cost, products = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
         per_step = (1 / (beside - x)).nan_to_num(posinf=0)  # A fixed parameter has no step.
         curvature = products[:, 1:] * per_step[:, :, None] * per_step[:, None]
         usable = (cost + curvature.diagonal(dim1=1, dim2=2).sum(1)) < torch.inf
@@ -107,109 +132,63 @@ class Curves:
 
     def _products(self, x: Tensor, beside: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
         """The cost, and the products (rows, 1 + P, P) of the residual and the differences."""
-        y, weight = self.y[rows], None if self.weight is None else self.weight[rows]
-        values, *others = self.model.around(self._x_of(rows), x, beside, y.shape[1])
-        columns = y.new_empty(len(y), 1 + len(others), y.shape[1])
-        for k, other in enumerate(others):
-            torch.sub(other, values, out=columns[:, 1 + k])
-        columns[:, 0] = values
-        if self.whitening is not None:
-            columns = _whitened(columns, self.whitening)
-        if weight is not None:
-            columns.masked_fill_((weight == 0)[:, None], 0)
-        terms, columns[:, 0], factor = misfit(self.loss, columns[:, 0], y, weight)
+        values, *others = self.variants(x[:, None], beside[:, None], self.free, rows)
+        count, dim = x.shape
+        blank = x.new_empty if len(others) == dim else x.new_zeros
+        columns = blank(count, 1 + dim, values.shape[2])
+        for k, other in zip(self.free, others, strict=True):
+            torch.sub(other, values, out=columns[:, 1 + k : 2 + k])
+        if self.weight is not None or self.whitening is not None:
+            columns[:, :1] = values
+            columns = self._like_y(columns, rows)
+            values = columns[:, :1]
+        terms, columns[:, :1], factor = self.misfit(values, rows)
         if factor is not None:
-            columns[:, 1:] *= factor[:, None]
-        return terms.sum(1), matrix_product(columns, columns[:, 1:].mT)
+            columns[:, 1:] *= factor
+        return terms.sum((1, 2)), matrix_product(columns, columns[:, 1:].mT)
 
-    def _x_of(self, rows: Tensor | slice) -> Tensor:
-        return self.x[:, rows] if self.model.own_x else self.x
+    def difference_steps(
+        self, x: Tensor, curvature: Tensor | None, central: bool = False
+    ) -> Tensor:
+        """Steps (curves, P) that balance the noise against the error of the formula.
 
-    def difference_steps(self, x: Tensor, curvature: Tensor | None, order: int) -> Tensor:
-        """Steps (curves, P) that balance rounding against an error of the given order in them.
-
-        Neither a parameter's value nor its box tells its scale: a peak may be narrow and far from
-        0. So the scale is the change that moves the curve by its own spread, at a nearby point.
+        With a relative noise e, they are the scale times the square root of e, or its cube root for
+        central differences (Nocedal and Wright 2006, section 8.1).
         """
-        far, eps = reach(x, self.region), torch.finfo(x.dtype).eps
+        scale = self.scales(x, curvature)
+        of_values = scale * (self.noise / self.spread)[:, None]
+        noise = of_values + torch.finfo(x.dtype).eps * x.abs()  # In the parameter's units.
+        step = noise ** (1 / 3) * scale ** (2 / 3) if central else noise.sqrt() * scale.sqrt()
+        return torch.maximum(step, 4 * noise)
+
+    def scales(self, x: Tensor, curvature: Tensor | None) -> Tensor:
+        """(curves, P): the change of each parameter that moves the curve by its own spread.
+
+        Neither a parameter's value nor its box tells this: a peak may be narrow and far from 0.
+        They only stand in where there is no `curvature` yet.
+        """
+        size = x.abs()
+        most = torch.minimum(reach(x, self.box), _MOST_SCALE * (size + self.box.typical.abs()))
         if curvature is None:
-            scale = blur = torch.where(self.region.linear, far, x.abs().clamp(1e-4 * far, far))
-        else:
-            per_unit = curvature.diagonal(dim1=1, dim2=2).rsqrt()
-            scale = torch.fmin(self.spread[:, None] * per_unit, far)
-            blur = scale * (self.size / self.spread)[:, None]
-        rounding = eps * (blur + x.abs())
-        step = (
-            rounding.sqrt() * scale.sqrt() if order == 2 else rounding ** (1 / 3) * scale ** (2 / 3)
-        )
-        return torch.maximum(step, 4 * rounding)
+            return torch.where(self.box.linear, most, size.clamp(_LEAST_SCALE * most, most))
+        return torch.fmin(self.spread[:, None] * curvature.diagonal(dim1=1, dim2=2).rsqrt(), most)
 
+    def whitened(self, values: Tensor) -> Tensor:
+        """`values` (..., n), transformed so that the errors of y are independent."""
+        if self.whitening is None:
+            return values
+        flat = values.reshape(1, -1, values.shape[-1])
+        return matrix_product(flat, self.whitening[None]).view(values.shape)
 
-def _whitened(values: Tensor, whitening: Tensor) -> Tensor:
-    flat = values.reshape(1, -1, values.shape[-1])
-    return matrix_product(flat, whitening[None]).view(values.shape)
+    def _like_y(self, values: Tensor, rows: slice) -> Tensor:
+        values = self.whitened(values)
+        if self.weight is None:
+            return values
+        return values.masked_fill((self.weight[rows] == 0)[:, None], 0)  # It may be NaN in a gap.
 
+    @property
+    def _points(self) -> int:
+        return self.y.shape[1] // (1 + self.model.is_complex)
 
-def region_of(box: Tensor, model: Model, device: torch.device, dtype: torch.dtype) -> Region:
-    lower, upper = (end.to(device, dtype).contiguous() for end in box.unbind(-1))
-    linear = torch.tensor([[k in model.linear for k in range(box.shape[1])]], device=device)
-    geometric = ((lower > 0) & (upper >= _GEOMETRIC_RATIO * lower)) | (
-        (upper < 0) & (lower <= _GEOMETRIC_RATIO * upper)
-    )
-    geometric &= ~linear
-    return Region(lower, upper, geometric if geometric.any() else None, linear)
-
-
-def load(
-    data: Data,
-    parameters: Parameters,
-    model: Model,
-    loss: str,
-    room: int,
-    device: torch.device,
-    dtype: torch.dtype,
-) -> tuple[Curves, Tensor]:
-    """The curves, and for each the `Reason` why it cannot be fitted, or else UNFINISHED."""
-    x, y = data.x_on(device, dtype), to_tensor(data.y, device, dtype)
-    sigma = y.new_ones(1, 1) if data.sigma is None else to_tensor(data.sigma, device, dtype)
-    gap = y.isnan() | sigma.isnan() | (sigma == torch.inf)
-    if model.own_x:
-        gap |= x.isnan().any(0)
-    elif x.ndim <= 1 + data.several and x.shape[-1] == y.shape[1]:
-        gap |= x.isnan().view(-1, y.shape[1]).any(0)
-    invalid = y.isinf() | (sigma <= 0) | ((y < 0) & (loss == "poisson"))
-    constant = y.masked_fill(gap, torch.inf).amin(1) == y.masked_fill(gap, -torch.inf).amax(1)
-    y, weight = y.masked_fill(gap, 0), (1 / sigma).expand_as(y).masked_fill(gap, 0)
-    whitening = None if data.whitening is None else data.whitening.to(y)
-    if whitening is not None:
-        y = _whitened(y, whitening)
-    typical = weight * y.clamp(min=1).rsqrt() if loss == "poisson" else weight
-    relative = (typical / typical.amax(1, keepdim=True)).square()
-    mean = (relative * y).sum(1, keepdim=True) / relative.sum(1, keepdim=True)
-    size, spread = ((typical * part).square().sum(1).sqrt() for part in (y, y - mean))
-    curves = Curves(
-        model,
-        loss,
-        room,
-        x,
-        whitening,
-        y,
-        weight,
-        (~gap).sum(1),
-        size,
-        torch.maximum(spread, torch.finfo(dtype).eps * size),
-        region_of(parameters.box, model, device, dtype),
-        map_tensors(lambda guess: guess.to(y), parameters.guess),
-    )
-    reason = torch.full_like(curves.count, Reason.UNFINISHED)
-    for wrong, why in (  # A later line overrules an earlier one.
-        (constant, Reason.CONSTANT),
-        (gap.any(1) & (whitening is not None), Reason.CORRELATED_GAPS),
-        (curves.freedom < 0, Reason.TOO_FEW_POINTS),
-        ((invalid & ~gap).any(1), Reason.INVALID_DATA),
-        (curves.count == 0, Reason.EMPTY),
-    ):
-        reason.masked_fill_(wrong, why)
-    if data.sigma is None and not (gap.any(1) & (reason == Reason.UNFINISHED)).any():
-        curves = dataclasses.replace(curves, weight=None)
-    return curves, reason
+    def _x_of(self, rows: slice) -> Tensor:
+        return self.x[:, rows] if self.model.own_x else self.x

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import sys
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,16 +9,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-MOST_POINTS = 2**22  # In one curve.
-_COMPARED = 2**20  # Numbers at a time.
-_Y_FORMS = "(..., n) numbers, a DataFrame with a curve in each row, or a list of rows"
+from torchode._fit.arrays import (
+    Array,
+    as_array,
+    is_complex,
+    is_pandas,
+    rows_are_equal,
+    take_rows,
+    to_tensor,
+    unequal_lengths,
+)
 
-Array = Any  # A tensor, or a NumPy array of any real type, which may be masked.
+MOST_POINTS = 2**22  # In one curve.
+_Y_FORMS = "(..., n) numbers, a DataFrame with a curve in each row, or a list of rows"
 
 
 @dataclass(frozen=True)
 class Data:
-    """The curves, flattened to one axis."""
+    """The curves, flattened to one axis. Pickled `Fits` hold one, so a new field needs a default."""
 
     y: Array  # (curves, n)
     shared_x: Array | None  # Of any shape, as the model takes it.
@@ -29,6 +36,7 @@ class Data:
     whitening: Tensor | None  # (n, n): makes correlated noise independent, from the right.
     shape: tuple[int, ...]  # Of y, without its last axis.
     labels: Any  # A pandas index, or None.
+    residuals: bool = False  # The model gives residuals: y is 0, and x has rows of any length.
 
     def __len__(self) -> int:
         return len(self.y)
@@ -49,25 +57,25 @@ class Data:
         """The shared x, or else (variables, curves, n)."""
         if self.shared_x is not None:
             return to_tensor(self.shared_x, device, dtype)
-        return torch.stack([to_tensor(v, device, dtype).expand(self.y.shape) for v in self.own_x])
+        variables = [to_tensor(variable, device, dtype) for variable in self.own_x]
+        return torch.stack([variable.expand(len(self), -1) for variable in variables])
 
+    @property
+    def length(self) -> int:
+        """How many real numbers a curve has."""
+        return self.y.shape[1] * (1 + is_complex(self.y))
 
-def take_rows(array: Any, rows: Any) -> Any:
-    """An array of one row holds for all curves."""
-    return array if array is None or len(array) == 1 else array[rows]
-
-
-def to_tensor(array: Array, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """A contiguous copy, with NaN for what is masked."""
-    if not isinstance(array, Tensor):
-        array = torch.from_numpy(np.ma.filled(array.astype(np.float64, order="C"), np.nan))
-    return array.to(device, dtype, copy=True, memory_format=torch.contiguous_format)
+    def with_length(self, count: int) -> "Data":
+        """For a model that gives so many residuals."""
+        return dataclasses.replace(self, y=np.broadcast_to(0.0, (len(self), count)))
 
 
 def read_data(x: Any, y: Any, sigma: Any) -> Data:
-    labels = y.index if _is_pandas(y, "DataFrame") else None
-    lengths = _unequal_lengths(y)
-    y = as_array(y, "y")
+    if y is None:
+        return _without_y(x, sigma)
+    labels = y.index if is_pandas(y, "DataFrame") else None
+    lengths = unequal_lengths(y)
+    y = as_array(y, "y", may_be_complex=True)
     if y.ndim == 0 or math.prod(y.shape) == 0:
         raise ValueError(f"y has shape {tuple(y.shape)}; give {_Y_FORMS}")
     if y.shape[-1] > MOST_POINTS:
@@ -77,21 +85,43 @@ def read_data(x: Any, y: Any, sigma: Any) -> Data:
         )
     for name, other in (("x", x), ("sigma", sigma)):
         for one in other if isinstance(other, tuple) and name == "x" else [other]:
-            if lengths and _unequal_lengths(one) not in (None, lengths):
+            if lengths and unequal_lengths(one) not in (None, lengths):
                 raise ValueError(
                     f"the rows of {name} and y differ in length; give one value a point"
                 )
     shape = tuple(y.shape)
     variables = read_x(x, shape[:-1], shape[-1])
-    noise = _read_sigma(sigma, shape)
+    noise = read_sigma(sigma, shape, is_complex(y))
     return Data(y.reshape(-1, shape[-1]), *variables, *noise, shape[:-1], labels)
+
+
+def _without_y(x: Any, sigma: Any) -> Data:
+    """Each row of x is a problem. Its number of residuals is for the model to tell."""
+    if sigma is not None:
+        raise ValueError("without y there is no sigma; let the model divide its residuals by it")
+    several = _is_several(x)
+    variables = [as_array(one, "x") for one in (x if several else [0.0 if x is None else x])]
+    shapes = [tuple(one.shape) or (1,) for one in variables]
+    if len(set(shapes)) > 1 or math.prod(shapes[0]) == 0:
+        raise ValueError(
+            f"x has shape {' and '.join(map(str, shapes))}; without y, give it as (..., k), with "
+            "a row for each problem"
+        )
+    rows = tuple(one.reshape(-1, shapes[0][-1]) for one in variables)
+    labels = x.index if is_pandas(x, "DataFrame") else None
+    zeros = np.broadcast_to(0.0, (len(rows[0]), 1))
+    return Data(zeros, None, rows, several, None, None, shapes[0][:-1], labels, residuals=True)
+
+
+def _is_several(x: Any) -> bool:
+    return isinstance(x, tuple) and len(x) > 0 and not np.isscalar(x[0])
 
 
 def read_x(
     x: Any, curves: tuple[int, ...], n: int | None
 ) -> tuple[Array | None, tuple[Array, ...], bool]:
     """The fields `shared_x`, `own_x` and `several` of `Data`. With n=None, any length will do."""
-    several = isinstance(x, tuple) and len(x) > 0 and not np.isscalar(x[0])
+    several = _is_several(x)
     variables = [as_array(one, "x") for one in (x if several else [x])]
     shapes = [tuple(one.shape) for one in variables]
     own = [bool(curves) and one[:-1] == curves and n in (None, one[-1]) for one in shapes]
@@ -112,27 +142,24 @@ def read_x(
     return torch.stack(copies) if several else torch.atleast_1d(copies[0]), (), several
 
 
-def rows_are_equal(array: Array) -> bool:
-    together = max(1, _COMPARED // max(1, math.prod(array.shape[1:])))
-    blocks = (array[start : start + together] for start in range(0, len(array), together))
-    return all(not np.ma.is_masked(block) and bool((block == array[0]).all()) for block in blocks)
-
-
-def _read_sigma(sigma: Any, shape: tuple[int, ...]) -> tuple[Array | None, Tensor | None]:
+def read_sigma(
+    sigma: Any, shape: tuple[int, ...], complex_y: bool
+) -> tuple[Array | None, Tensor | None]:
+    """The fields `sigma` and `whitening` of `Data`, for a y of this shape."""
     if sigma is None:
         return None, None
-    sigma, n = as_array(sigma, "sigma"), shape[-1]
+    sigma, n = as_array(sigma, "sigma", may_be_complex=complex_y), shape[-1]
     given = tuple(sigma.shape)
     if given in ((), (1,), (n,), (1, n)):
-        if (sigma <= 0).any():
+        if (sigma.real <= 0).any() or (is_complex(sigma) and (sigma.imag <= 0).any()):
             raise ValueError("sigma must be above 0; to leave a point out, make its y NaN")
         return sigma.reshape(1, -1), None
     if given in (shape, shape[:-1], (*shape[:-1], 1)):
         return sigma.reshape(math.prod(shape[:-1]), -1), None
-    if given != (n, n):
+    if given != (n, n) or is_complex(sigma):
         raise ValueError(
             f"sigma has shape {given}, and y has {shape}; give one number, {(n,)} for all curves, "
-            f"{(*shape[:-1], 1)} or {shape} for each, or a covariance matrix {(n, n)}"
+            f"{(*shape[:-1], 1)} or {shape} for each, or a real covariance matrix {(n, n)}"
         )
     matrix = to_tensor(sigma, torch.device("cpu"), torch.float64)
     root, failed = torch.linalg.cholesky_ex(matrix)
@@ -142,48 +169,3 @@ def _read_sigma(sigma: Any, shape: tuple[int, ...]) -> tuple[Array | None, Tenso
             "definite; for independent points give their standard deviations"
         )
     return None, torch.linalg.inv(root).T.contiguous()
-
-
-def as_array(numbers: Any, name: str) -> Array:
-    """Real numbers in a regular shape, without a copy if possible. Short rows end in NaN."""
-    if isinstance(numbers, Tensor) and not numbers.is_complex():
-        return numbers.detach()
-    try:
-        if _is_pandas(numbers, "DataFrame") or _is_pandas(numbers, "Series"):
-            if "M" in [getattr(kind, "kind", "") for kind in np.atleast_1d(numbers.dtypes)]:
-                raise TypeError("got dates")
-            return numbers.to_numpy(dtype=np.float64, na_value=np.nan)
-        if lengths := _row_lengths(numbers):
-            return _padded([as_array(row, name) for row in numbers], max(lengths))
-        array = numbers if np.ma.isMaskedArray(numbers) else np.asarray(numbers)
-        if array.dtype.kind not in "biufO" or numbers is None:
-            raise TypeError(f"got {'None' if numbers is None else array.dtype.name}")
-        return array.astype(np.float64) if array.dtype.kind == "O" else array
-    except (TypeError, ValueError, RuntimeError) as error:
-        advice = "; move text columns to the index" if _is_pandas(numbers, "DataFrame") else ""
-        raise ValueError(f"{name} must hold real numbers ({error}){advice}") from None
-
-
-def _padded(rows: list[Array], length: int) -> np.ndarray:
-    table = np.full((len(rows), length, *rows[0].shape[1:]), np.nan)
-    for target, row in zip(table, rows, strict=True):
-        target[: len(row)] = to_tensor(row, torch.device("cpu"), torch.float64).numpy()
-    return table
-
-
-def _row_lengths(numbers: Any) -> list[int] | None:
-    """None unless this is a list of rows."""
-    listed = isinstance(numbers, list | tuple) or getattr(numbers, "dtype", None) == np.dtype("O")
-    try:
-        return [len(row) for row in numbers if not isinstance(row, str)] if listed else None
-    except TypeError:
-        return None
-
-
-def _unequal_lengths(numbers: Any) -> list[int] | None:
-    lengths = _row_lengths(numbers)
-    return lengths if lengths and len(set(lengths)) > 1 else None
-
-
-def _is_pandas(value: Any, kind: str) -> bool:
-    return "pandas" in sys.modules and isinstance(value, getattr(sys.modules["pandas"], kind))

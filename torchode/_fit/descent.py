@@ -1,6 +1,7 @@
 """Running Levenberg-Marquardt: a race of several starts for each curve, and the winner's finish."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,132 +9,161 @@ from torch import Tensor
 from torchode._backends import devices
 from torchode._fit.curves import Curves
 from torchode._local import levenberg_marquardt as lm
-from torchode._local.levenberg_marquardt import Proposal, Walkers
+from torchode._local.levenberg_marquardt import Iterate, Proposal
 from torchode._tree import map_tensors, take_trials, where_trials
 
-SAME_COST = 1e-4  # Two minima whose costs differ by less than this share are equally good.
+# The tolerances are shares of the cost. The final one is SciPy's; all else is tuned.
 _RACE_TOLERANCE, _RACE_STEPS = 1e-6, 40
-_FINAL_TOLERANCE, _FINAL_STEPS = 1e-8, 1000
-_FINAL_DAMPING = 1e-7  # So low that a long, flat valley shows in the hope.
+FINAL_TOLERANCE, _FINAL_STEPS = 1e-8, 1000
+_SAME_COST = 1e-4  # Two minima that differ by less are equally good.
+_STALL = 1e-4  # A descent has stalled if one parameter alone promises more.
+_STEEP = 1e-2  # A descent does not rest while one parameter promises more, unless a step fails.
+FINAL_DAMPING = 1e-7  # So low that a long, flat valley shows in the decrement.
+_CREEPING = 5  # Steps, after which a finish is in a valley where more digits mean nothing.
+_RESOLUTIONS = 100  # By so many of its noise levels, a cost may be off.
 _PATIENCE, _GRACE = 30, 2  # A start gives up if so many steps like its next would not catch up.
-_NEAR = 0.1  # Of the reach: farther apart than this, two walkers have not met.
+_NEAR = 0.1  # Of the reach: farther apart than this, two descents have not met.
 _ALIKE = 0.05  # Of the data's variance: two curves that differ by less are nearly the same.
-_GPU_LOOK = 8  # Steps between looks at which walkers are done.
+_GPU_LOOK = 8  # Steps between looks at which descents are done.
 
-# Given the step's number, the live rows, their curves, walkers and proposals: which are done.
-Judge = Callable[[int, Tensor, Curves, Walkers, Proposal], Tensor]
+# Given the step's number, the live rows, their curves, iterates and proposals: which are done.
+StoppingRule = Callable[[int, Tensor, Curves, Iterate, Proposal], Tensor]
 
 
-def _descend(curves: Curves, walkers: Walkers, done: Tensor, steps: int, judge: Judge) -> Walkers:
-    """Step until all are done. `curves` has a row for each walker."""
-    every = map_tensors(torch.clone, walkers)
+def clearly_below(cost: Tensor, other: Tensor, curves: Curves) -> Tensor:
+    """Whether `cost` is that of a better minimum than `other`. Both are (curves,)."""
+    return _highest_equal(cost, curves) < other
+
+
+def _highest_equal(cost: Tensor, curves: Curves) -> Tensor:
+    return cost + _SAME_COST * cost.abs() + _uncertainty(cost, curves)
+
+
+def _uncertainty(cost: Tensor, curves: Curves) -> Tensor:
+    """Rounding errors add up beyond the estimate from the data. Measured noise does not."""
+    return _RESOLUTIONS * curves.rounding.square() + 4 * curves.resolution(cost)
+
+
+def has_stalled(curves: Curves, best: Iterate) -> Tensor:
+    """Whether the slopes say that it is no minimum: noise, a kink or an edge stopped the steps."""
+    allowed = _STALL * best.cost.abs() + 10 * _uncertainty(best.cost, curves)
+    return lm.steepest_reduction(best, curves.box) > allowed
+
+
+def _descend(curves: Curves, iterate: Iterate, steps: int, is_done: StoppingRule) -> Iterate:
+    """Step until all are done. `curves` has a row for each descent."""
+    every = map_tensors(torch.clone, iterate)
+    done = iterate.cost == torch.inf
     rows = torch.arange(len(done), device=done.device)
     look = 1 if devices.kind_of(done.device) == "cpu" else _GPU_LOOK
     for step in range(steps + 1):
-        proposal = lm.propose(walkers, curves.region)
-        done = done | judge(step, rows, curves, walkers, proposal) | (step == steps)
+        proposal = lm.propose(iterate, curves.box)
+        done = done | is_done(step, rows, curves, iterate, proposal) | (step == steps)
         if (step % look == 0 or step == steps) and len(ended := done.nonzero()[:, 0]):
             places = rows.index_select(0, ended)
-            for column, values in zip(every, walkers, strict=True):
+            for column, values in zip(every, iterate, strict=True):
                 column.index_copy_(0, places, values.index_select(0, ended))
             if len(ended) == len(rows):
                 break
             live = (~done).nonzero()[:, 0]
             rows, done = rows.index_select(0, live), done.index_select(0, live)
-            walkers = Walkers(*(field.index_select(0, live) for field in walkers))
+            iterate = Iterate(*(field.index_select(0, live) for field in iterate))
             proposal = Proposal(*(field.index_select(0, live) for field in proposal))
             curves = curves.take(live)
-        there = curves.quadratic(proposal.x, walkers.curvature)
-        moved = lm.accept(walkers, proposal, there)
+        moved = lm.accept(iterate, proposal, curves.quadratic(proposal.x, iterate.curvature))
         # On a GPU, one that is done waits for the next look.
-        walkers = moved if look == 1 else where_trials(done, walkers, moved)
+        iterate = moved if look == 1 else where_trials(done, iterate, moved)
     return every
 
 
-def _at_rest(curves: Curves, walkers: Walkers, proposal: Proposal, tolerance: float) -> Tensor:
-    tolerance = max(tolerance, torch.finfo(walkers.cost.dtype).eps)
-    enough = tolerance * walkers.cost + curves.rounding
-    # A hope below 0 comes from a matrix that rounding has made singular: more damping mends it.
-    return (proposal.hope.abs() <= enough) | (walkers.cost == torch.inf)
+def _at_rest(curves: Curves, iterate: Iterate, proposal: Proposal, tolerance: float) -> Tensor:
+    tolerance = max(tolerance, torch.finfo(iterate.cost.dtype).eps)
+    enough = tolerance * iterate.cost.abs() + curves.noise.square()
+    # A decrement below 0 comes from a matrix that rounding has made singular: damping mends it.
+    return proposal.decrement.abs() <= enough
 
 
-def race(
-    curves: Curves, starts: Tensor, holder: Walkers, hasty: bool = False
-) -> tuple[Walkers, Tensor]:
-    """Descend from `starts` (curves, count, P), against the best fit so far.
+class Race(NamedTuple):
+    best: Iterate  # (curves, ...)
+    reached: Tensor  # (curves, starts): which of them arrived at the best minimum
 
-    Returns the new best, and (curves, 1 + count) flags for those that reached it, the holder first.
-    If `hasty`, two starts agree as soon as they head for nearly the same curve.
+
+def race(curves: Curves, starts: Tensor, hasty: bool = False) -> Race:
+    """Descend from `starts` (curves, count, P). Of equally good ends, the first start's wins.
+
+    A descent stops early if it joins its curve's leader or cannot catch up. If `hasty`, it joins
+    as soon as both head for nearly the same curve.
     """
-    total, count, dim = starts.shape
+    total, count, _ = starts.shape
     numbers = torch.arange(total, device=starts.device)
-    owners = numbers.repeat_interleave(count)
-    runners = curves.take(owners)
-    x = starts.flatten(0, 1)
-    walkers = lm.begin(x, runners.quadratic(x))
-    # The standings have a place for each curve's holder, and then one for each of its starts.
-    places = torch.arange(len(x), device=x.device) + owners + 1
-    costs = torch.cat([holder.cost[:, None], walkers.cost.view(total, count)], 1)
-    points = torch.cat([holder.x[:, None], starts], 1).view(-1, dim)
-    follows = torch.arange(len(points), device=x.device)
-    running = torch.ones_like(follows, dtype=torch.bool)
+    owners, firsts = numbers.repeat_interleave(count), numbers * count
+    runners, points = curves.take(owners), starts.flatten(0, 1)
+    iterate = lm.begin(points, runners.quadratic(points))
+    costs, points = iterate.cost.clone(), points.clone()
+    joined = torch.arange(len(points), device=points.device)  # Each one's leader, or itself.
+    running = costs < torch.inf
 
-    def judge(step: int, rows: Tensor, live: Curves, now: Walkers, proposal: Proposal) -> Tensor:
-        place, owner = places[rows], owners[rows]
-        costs.view(-1).index_copy_(0, place, now.cost)
-        points.index_copy_(0, place, proposal.x if hasty else now.x)
-        leader = (costs.argmin(1) + numbers * (1 + count))[owner]
-        behind = now.cost - costs.view(-1)[leader]
-        met = (behind > 0) & _meets(live, now, proposal, points.index_select(0, leader), hasty)
-        follows.index_copy_(0, place, leader.where(met & running[place], follows[place]))
-        done = met | _at_rest(live, now, proposal, _RACE_TOLERANCE)
+    def is_done(step: int, rows: Tensor, live: Curves, now: Iterate, proposal: Proposal) -> Tensor:
+        costs.index_copy_(0, rows, now.cost)
+        points.index_copy_(0, rows, proposal.x if hasty else now.x)
+        leader = (firsts + costs.view(total, count).argmin(1))[owners[rows]]
+        behind = now.cost - costs[leader]
+        joins = (behind > 0) & _meets(live, now, proposal, points.index_select(0, leader), hasty)
+        joined.index_copy_(0, rows, leader.where(joins & running[rows], joined[rows]))
+        done = joins | _at_rest(live, now, proposal, _RACE_TOLERANCE)
         if step >= _GRACE:
-            done |= _PATIENCE * proposal.hope.abs() < behind
-        running.index_copy_(0, place, running[place] & ~done)
+            done |= _PATIENCE * proposal.decrement.abs() < behind
+        running.index_copy_(0, rows, running[rows] & ~done)
         return done
 
-    walkers = _descend(runners, walkers, ~running[places], _RACE_STEPS, judge)
-    least, winner = walkers.cost.view(total, count).min(1)
-    # The holder keeps a tie, so that of two equivalent fits the one from p0 is returned.
-    beaten = least + 100 * curves.rounding < holder.cost * (1 - 10 * _RACE_TOLERANCE)
-    best = where_trials(beaten, take_trials(walkers, numbers * count + winner), holder)
-    for _ in range(3):  # A leader may itself have met another.
-        follows = follows[follows]
-    level = best.cost * (1 + SAME_COST) + 100 * curves.rounding
-    reached = costs.view(-1)[follows].view(total, -1)
-    return best, (reached <= level[:, None]) & (reached < torch.inf)
+    iterate = _descend(runners, iterate, _RACE_STEPS, is_done)
+    costs = iterate.cost.view(total, count)
+    least, winner = costs.min(1)
+    tie = least + 10 * _RACE_TOLERANCE * least.abs() + _uncertainty(least, curves)
+    winner = winner.masked_fill(costs[:, 0] <= tie, 0)
+    for _ in range(3):  # A leader may itself have joined another.
+        joined = joined[joined]
+    ends = iterate.cost[joined].view(total, count)
+    reached = (ends <= _highest_equal(least, curves)[:, None]) & (ends < torch.inf)
+    return Race(take_trials(iterate, firsts + winner), reached)
 
 
 def _meets(
-    curves: Curves, walkers: Walkers, proposal: Proposal, leader: Tensor, hasty: bool
+    curves: Curves, iterate: Iterate, proposal: Proposal, leader: Tensor, hasty: bool
 ) -> Tensor:
     """Whether the next step ends within about a standard error of the leader."""
     apart = proposal.x - leader
-    variance = (walkers.cost - proposal.promise) / curves.count
+    variance = (iterate.cost - proposal.predicted_reduction) / curves.count
     if hasty:
         variance = torch.maximum(variance, _ALIKE * curves.spread.square())
-    misfit = (apart.square() * walkers.curvature.diagonal(dim1=1, dim2=2)).sum(1)
-    return (misfit < variance) & (apart.abs() <= _NEAR * lm.reach(leader, curves.region)).all(1)
+    alike = (apart.square() * iterate.diagonal).sum(1) < variance
+    return alike & (apart.abs() <= _NEAR * lm.reach(leader, curves.box)).all(1)
 
 
-def finish(curves: Curves, best: Walkers) -> tuple[Walkers, Tensor]:
-    """Descend to full precision. Also returns whether each curve has converged."""
-    hopes = torch.zeros_like(best.cost)
+def finish(curves: Curves, best: Iterate, damping: float = FINAL_DAMPING) -> tuple[Iterate, Tensor]:
+    """Descend to full precision. Also returns whether each curve has come to rest."""
+    decrements = torch.zeros_like(best.cost)
 
-    def judge(step: int, rows: Tensor, live: Curves, now: Walkers, proposal: Proposal) -> Tensor:
-        hopes.index_copy_(0, rows, proposal.hope)
-        # One that is still going creeps along a valley, in which more digits mean nothing.
-        return _at_rest(live, now, proposal, _FINAL_TOLERANCE * (1 if step < 5 else 10))
+    def is_done(step: int, rows: Tensor, live: Curves, now: Iterate, proposal: Proposal) -> Tensor:
+        decrements.index_copy_(0, rows, proposal.decrement)
+        tolerance = FINAL_TOLERANCE * (1 if step < _CREEPING else 10)
+        return _at_rest(live, now, proposal, tolerance) & ~_is_held_back(live, now, step)
 
-    best = lm.begin(best.x, lm.Quadratic(*best[1:4]), _FINAL_DAMPING)
-    best = _descend(curves, best, best.cost == torch.inf, _FINAL_STEPS, judge)
-    converged = ~(hopes > _RACE_TOLERANCE * best.cost + curves.rounding)
-    # The last step is too short to change the derivatives, so it takes only the model's values.
-    last = lm.propose(best, curves.region).x
-    cost = torch.cat(
-        [curves.compare(last[rows, None], rows)[1].terms.sum(1) for rows in curves.slices(2)]
-    )
+    best = _descend(curves, lm.restart(best, damping), _FINAL_STEPS, is_done)
+    still_falling = decrements > _RACE_TOLERANCE * best.cost.abs() + curves.noise.square()
+    return best, ~still_falling
+
+
+def _is_held_back(curves: Curves, iterate: Iterate, step: int) -> Tensor:
+    """Whether only the brake keeps the steps short, as for a start that is many decades off."""
+    promised = lm.steepest_reduction(iterate, curves.box, braked=False)
+    steep = promised > _STEEP * iterate.cost.abs() + _uncertainty(iterate.cost, curves)
+    return steep & ~lm.last_step_failed(iterate) & (step < _RACE_STEPS)
+
+
+def last_step(curves: Curves, best: Iterate) -> Iterate:
+    """After `finish`, a step is too short to change the derivatives, and takes only one value."""
+    x = lm.propose(best, curves.box).x
+    cost = curves.costs(x[:, None])[:, 0]
     better = cost < best.cost
-    return best._replace(
-        x=last.where(better[:, None], best.x), cost=cost.where(better, best.cost)
-    ), converged
+    return best._replace(x=x.where(better[:, None], best.x), cost=cost.where(better, best.cost))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 
 class Reason(enum.IntEnum):
-    """Why the work on a curve ended. The first two are successes."""
+    """Why the work on a curve ended. Pickled `Fits` hold these numbers."""
 
     AGREED = 0
     SEARCHED = 1
@@ -20,15 +20,18 @@ class Reason(enum.IntEnum):
     INVALID_DATA = 7
     CORRELATED_GAPS = 8
     MODEL_NOT_FINITE = 9
+    CONVERGED = 10
+    POOR_FIT = 11
 
     @property
     def text(self) -> str:
         return self.name.lower().replace("_", " ")
 
 
+SUCCESSES = Reason.AGREED, Reason.SEARCHED, Reason.CONVERGED
 ADVICE = {
     Reason.SEARCHED: "the starts disagreed, so this is the best of a global search",
-    Reason.NOT_CONVERGED: "the cost was still falling; pass the parameters as p0 to go on",
+    Reason.NOT_CONVERGED: "the descent ended short of a minimum; try its parameters as p0",
     Reason.UNFINISHED: "the run was interrupted",
     Reason.EMPTY: "every point is a gap",
     Reason.CONSTANT: "all values are equal",
@@ -36,12 +39,14 @@ ADVICE = {
     Reason.INVALID_DATA: "an infinite y, a sigma of 0 or less, or a negative count",
     Reason.CORRELATED_GAPS: "a covariance matrix as sigma allows no gaps",
     Reason.MODEL_NOT_FINITE: "no finite cost anywhere; check the model, x and the bounds",
+    Reason.POOR_FIT: "the model is flat there, and misses the data; narrow the bounds, or give p0",
 }
 
 
 class Outcome(NamedTuple):
     params: Tensor  # (curves, P)
-    covariance: Tensor  # (curves, P, P)
+    covariance: Tensor  # (curves, P, P): finite also for the parameters that are marked
+    steps: Tensor  # (curves, P): for central differences
     at_bound: Tensor  # (curves, P)
     undetermined: Tensor  # (curves, P)
     cost: Tensor  # (curves,)
@@ -57,6 +62,7 @@ class Outcome(NamedTuple):
         return cls(
             full(torch.nan, dtype, dim),
             full(torch.nan, dtype, dim, dim),
+            full(torch.nan, dtype, dim),
             full(False, torch.bool, dim),
             full(False, torch.bool, dim),
             full(torch.nan, dtype),

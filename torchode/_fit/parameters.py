@@ -1,7 +1,7 @@
-"""Reading the parameters: their names from the model, their bounds, and `p0`."""
+"""Reading the parameters' bounds, their known values and `p0`."""
 
-import inspect
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -9,103 +9,92 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchode._fit.data import rows_are_equal, take_rows
+from torchode._fit import signature
+from torchode._fit.arrays import rows_are_equal, take_rows
+from torchode._fit.signature import Arguments
 from torchode._inputs.bounds import as_float64
-from torchode._messages import unknown_name
 
 MOST_PARAMETERS = 64
 _FORMS = "a (lower, upper) pair for each parameter, in a list or in a dict by name"
+_OPEN = (-math.inf, math.inf)
+
+Shape = tuple[int, ...]  # Of the curves: that of y, without its last axis.
 
 
 class Parameters(NamedTuple):
     names: tuple[str, ...]  # In the order of the model's arguments.
     positional: int  # So many are passed by position, and the rest by name.
-    box: Tensor  # (curves or 1, P, 2), float64 on the CPU
-    guess: Tensor | None  # (curves or 1, P); a row with a NaN is no guess
+    box: Tensor  # (curves or 1, P, 2), float64 on the CPU; an open end is infinite
+    guess: Tensor | None  # (curves or 1, P); NaN is no guess
 
     def take(self, rows: Any) -> "Parameters":
         return self._replace(box=take_rows(self.box, rows), guess=take_rows(self.guess, rows))
 
+    @property
+    def free(self) -> tuple[int, ...]:
+        """Those that some curve does not fix."""
+        return tuple((self.box[..., 0] < self.box[..., 1]).any(0).nonzero()[:, 0].tolist())
 
-def read_parameters(
-    model: Callable[..., Any], bounds: Any, p0: Any, curves: tuple[int, ...]
-) -> Parameters:
-    if bounds is None:
-        raise ValueError(f"bounds are required: give {_FORMS}. They may be wide, as in (0, 1e6)")
-    arguments = _arguments_of(model)
-    if isinstance(bounds, Mapping):
-        names = _names_in(bounds, arguments)
-        box = _joined([_pair(bounds[name], name, curves) for name in names])
+
+def read_parameters(model: Callable[..., Any], bounds: Any, p0: Any, curves: Shape) -> Parameters:
+    arguments = signature.arguments_of(model)
+    if bounds is None and p0 is None:
+        raise ValueError(
+            f"give bounds or p0. The bounds are {_FORMS}, and may be wide, as in (0, 1e6); p0 is "
+            "a starting value for each parameter"
+        )
+    if isinstance(bounds, Mapping) or (bounds is None and isinstance(p0, Mapping)):
+        names = _names_in(bounds or {}, p0, arguments)
+        box = _joined([_pair((bounds or {}).get(name, _OPEN), name, curves) for name in names])
     else:
-        box = _listed_box(bounds, arguments, curves)
-        names = _first_names(box.shape[1], arguments)
+        count = _count_guessed(p0)
+        box = _listed_box(_OPEN if bounds is None else bounds, count, arguments, curves)
+        source = f"p0 has {count} values" if bounds is None else f"bounds has {box.shape[1]} pairs"
+        names = signature.first_names(box.shape[1], arguments, source)
     if not 0 < len(names) <= MOST_PARAMETERS:
         raise ValueError(
             f"there are {len(names)} parameters, and fit takes 1 to {MOST_PARAMETERS}; for more, "
             "give the sum of squares to minimize"
         )
-    _refuse(~box.isfinite().all(-1), box, names, "both ends must be finite, but may be wide")
-    _refuse(box[..., 0] > box[..., 1], box, names, "the lower end must come first")
+    lower, upper = box.unbind(-1)
+    _refuse((upper - lower).isnan(), box, names, "give numbers, or None for an open end")
+    _refuse(lower > upper, box, names, "the lower end must come first")
+    if p0 is None:
+        _refuse((upper - lower).isinf(), box, names, "make both ends finite, or give p0")
     box = box[:1].clone() if rows_are_equal(box) else box
-    positional = len(names)
-    if isinstance(bounds, Mapping) and not _takes_any(arguments):
-        in_place = [one.name for one in arguments if one.kind < one.VAR_POSITIONAL]
-        positional = sum(names[: k + 1] == tuple(in_place[: k + 1]) for k in range(len(in_place)))
-        positional = min(positional, len(names))
-    return Parameters(names, positional, box, _read_guess(p0, names, box, curves))
+    guess = None if p0 is None else _read_guess(p0, names, box, curves)
+    return Parameters(names, signature.count_positional(names, arguments), box, guess)
 
 
-def _arguments_of(model: Callable[..., Any]) -> list[inspect.Parameter]:
-    """Those after x."""
-    if not callable(model):
-        raise TypeError(f"model must be a function model(x, a, b, ...), not {model!r:.60}")
-    unnamed = [inspect.Parameter("p", inspect.Parameter.VAR_POSITIONAL)]
-    try:
-        # np.vectorize and nn.Module hide the function that has the names.
-        inner = getattr(model, "pyfunc", getattr(model, "forward", model))
-        arguments = list(inspect.signature(inner).parameters.values())
-    except (TypeError, ValueError):
-        return unnamed
-    return unnamed if _takes_any(arguments[:1]) else arguments[1:]
-
-
-def _takes_any(arguments: list[inspect.Parameter]) -> bool:
-    return any(one.kind == one.VAR_POSITIONAL for one in arguments)
-
-
-def _names_in(bounds: Mapping[Any, Any], arguments: list[inspect.Parameter]) -> tuple[str, ...]:
-    named = [one for one in arguments if one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD)]
-    known = [one.name for one in named]
-    others = [name for name in bounds if name not in known]
-    for name in others:
-        if len(named) == len(arguments) or not isinstance(name, str):
-            raise unknown_name("parameter", name, known)
-    if missing := [
-        one.name for one in named if one.default is one.empty and one.name not in bounds
-    ]:
-        raise ValueError(f"bounds has no entry for {', '.join(missing)}; give {_FORMS}")
-    return (*(name for name in known if name in bounds), *others)
-
-
-def _first_names(count: int, arguments: list[inspect.Parameter]) -> tuple[str, ...]:
-    named = [one for one in arguments if one.kind < one.VAR_POSITIONAL]
-    names = [one.name for one in named]
-    for rest in (one.name for one in arguments if one.kind == one.VAR_POSITIONAL):
-        names += [f"{rest}{k}" for k in range(count - len(named))]
-    if not sum(one.default is one.empty for one in named) <= count <= len(names):
+def _names_in(bounds: Mapping[Any, Any], p0: Any, arguments: Arguments) -> tuple[str, ...]:
+    given, required = list(bounds), signature.required(arguments)
+    if isinstance(p0, Mapping):
+        given = list({**bounds, **p0})
+    elif p0 is not None:  # Those without an entry are open.
+        given = list(dict.fromkeys([*bounds, *required]))
+    names = signature.in_order(given, arguments)
+    if missing := [name for name in required if name not in names]:
         raise ValueError(
-            f"bounds has {count} pairs, but after x the model takes {len(names)} arguments "
-            f"({', '.join(names)}); write it as model(x, a, b, ...), and give {_FORMS}"
+            f"there is no entry for {', '.join(missing)}; give each parameter bounds or a p0"
         )
-    return tuple(names[:count])
+    return names
 
 
-def _listed_box(bounds: Any, arguments: list[inspect.Parameter], curves: tuple[int, ...]) -> Tensor:
+def _count_guessed(p0: Any) -> int | None:
+    if p0 is None:
+        return None
+    return len(p0) if isinstance(p0, Mapping) else torch.atleast_1d(as_float64(p0, "p0")).shape[-1]
+
+
+def _listed_box(bounds: Any, guessed: int | None, arguments: Arguments, curves: Shape) -> Tensor:
+    """(curves or 1, P, 2)."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         bounds = np.stack(np.broadcast_arrays(np.atleast_1d(bounds.lb), bounds.ub), axis=-1)
         if len(bounds) == 1:  # SciPy's two numbers hold for every parameter.
-            bounds = bounds.repeat(max(1, sum(one.default is one.empty for one in arguments)), 0)
-    box = as_float64(bounds, "bounds")
+            bounds = bounds.repeat(guessed or max(1, len(signature.required(arguments))), 0)
+    box = as_float64(_with_open_ends(bounds), "bounds")
+    if box.shape == (2,) and guessed is not None:  # As for curve_fit, they hold for every one.
+        box = box.repeat(guessed, 1)
     if box.ndim < 2 or box.shape[-1] != 2 or tuple(box.shape[:-2]) not in ((), (1,), curves):
         advice = f"give {_FORMS}, or shape {(*curves, 'P', 2)} for a box for each curve"
         if box.ndim == 2 and len(box) == 2:
@@ -114,18 +103,39 @@ def _listed_box(bounds: Any, arguments: list[inspect.Parameter], curves: tuple[i
     return box.reshape(math.prod(box.shape[:-2]), *box.shape[-2:])
 
 
-def _pair(ends: Any, name: str, curves: tuple[int, ...]) -> Tensor:
-    """(curves or 1, 2). One number fixes the parameter."""
+def _with_open_ends(bounds: Any) -> Any:
+    """Nested pairs, with infinities for the ends that are None."""
+    if not isinstance(bounds, list | tuple | zip):
+        return bounds
+    parts = [_with_open_ends(part) for part in bounds]
+    if len(parts) != 2:
+        return parts
+    return [end if part is None else part for part, end in zip(parts, _OPEN, strict=True)]
+
+
+def _pair(entry: Any, name: str, curves: Shape) -> Tensor:
+    """An entry of a dict as (curves or 1, 2). A number, or one for each curve, is a known value."""
     what = f"the bounds of {name}"
-    if not isinstance(ends, tuple | list):
-        ends = as_float64(ends, what)
-        ends = (ends, ends) if ends.ndim == 0 else ends.unbind(-1)
-    if len(ends) != 2:
-        raise ValueError(f"{what} must be (lower, upper), each a number or one for each curve")
-    return _joined([_for_curves(end, what, curves) for end in ends])
+    if isinstance(entry, tuple | list) and len(entry) == 2:
+        return _joined([_for_curves(end, what, curves) for end in _with_open_ends(entry)])
+    values = as_float64(entry, what)
+    if values.shape[-1:] == (2,):
+        if values.shape == curves:
+            warnings.warn(
+                f"{what} are read as (lower, upper), though they have the shape of the curves; "
+                "give a tuple to say so, or (values, values) for a known value for each curve",
+                stacklevel=2,
+            )
+        return _joined([_for_curves(end, what, curves) for end in values.unbind(-1)])
+    if tuple(values.shape) not in ((), curves):
+        raise ValueError(
+            f"{what} have shape {tuple(values.shape)}; give (lower, upper), or a known value: one "
+            f"number, or {curves} for each curve"
+        )
+    return values.reshape(-1, 1).expand(-1, 2)
 
 
-def _for_curves(numbers: Any, what: str, curves: tuple[int, ...]) -> Tensor:
+def _for_curves(numbers: Any, what: str, curves: Shape) -> Tensor:
     values = as_float64(numbers, what)
     if tuple(values.shape) not in ((), curves):
         raise ValueError(
@@ -138,15 +148,14 @@ def _joined(columns: list[Tensor]) -> Tensor:
     return torch.stack(torch.broadcast_tensors(*columns), 1) if columns else torch.empty(1, 0, 2)
 
 
-def _read_guess(
-    p0: Any, names: tuple[str, ...], box: Tensor, curves: tuple[int, ...]
-) -> Tensor | None:
-    if p0 is None:
-        return None
+def _read_guess(p0: Any, names: tuple[str, ...], box: Tensor, curves: Shape) -> Tensor:
+    lower, upper = box.unbind(-1)
     if isinstance(p0, Mapping):
-        if set(p0) != set(names):
-            raise ValueError(f"p0 must name every parameter and no other: {', '.join(names)}")
-        guess = _joined([_for_curves(p0[name], f"p0 of {name}", curves) for name in names])
+        free = [name for k, name in enumerate(names) if (lower < upper)[:, k].any()]
+        if not set(free) <= set(p0) <= set(names):
+            raise ValueError(f"p0 must name every free parameter and no other: {', '.join(free)}")
+        columns = [_for_curves(p0.get(name, math.nan), f"p0 of {name}", curves) for name in names]
+        guess = _joined(columns)
     else:
         guess = torch.atleast_1d(as_float64(p0, "p0"))
         if tuple(guess.shape) not in ((len(names),), (*curves, len(names))):
@@ -155,12 +164,10 @@ def _read_guess(
                 f"{(*curves, len(names))} for each"
             )
         guess = guess.reshape(-1, len(names))
-    lower, upper = box.unbind(-1)
     # A float32 copy of a bound counts as on it, whichever way it was rounded.
-    outside = ((guess < lower) & (guess != lower.float())) | (
-        (guess > upper) & (guess != upper.float())
-    )
-    outside &= lower < upper
+    below = (guess < lower) & (guess != lower.float())
+    above = (guess > upper) & (guess != upper.float())
+    outside = (below | above | guess.isinf()) & (lower < upper)
     _refuse(outside, box.expand(len(outside), -1, -1), names, "move p0 inside them, or widen them")
     return guess
 

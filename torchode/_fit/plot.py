@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchode._fit.data import Data, to_tensor
+from torchode._fit.arrays import to_tensor
+from torchode._fit.data import Data
 from torchode._fit.outcome import Reason
 from torchode._messages import import_extra
 from torchode._plot import check_plot_file, render
@@ -22,7 +23,9 @@ if TYPE_CHECKING:
 _USUAL_PANELS, _MOST_PANELS = 12, 64
 _PANEL_INCHES = (2.6, 2.0)
 _LINE_POINTS = 400
-_DATA_COLOUR, _FIT_COLOUR = "#0072B2", "#D55E00"
+# For the data and the fit: of real values, and of imaginary parts.
+_COLOURS = ("#0072B2", "#D55E00"), ("#009E73", "#CC79A7")
+_UNREMARKABLE = Reason.AGREED.text, Reason.CONVERGED.text
 _CPU = torch.device("cpu"), torch.float64
 
 
@@ -34,7 +37,7 @@ def plot_fits(
     curves: Any,
     file: str | os.PathLike[str] | None,
 ) -> "Figure":
-    """`values(row, x)` is a fitted curve at `x`, or for None at the data's own."""
+    """`values(row, x)` is a fit and its band's two ends: (3, m). None stands for the data's x."""
     kind = None if file is None else check_plot_file(file)
     if curves is None:
         rows = badness.nan_to_num(-1).argsort(descending=True, stable=True)[:_USUAL_PANELS].tolist()
@@ -53,7 +56,7 @@ def plot_fits(
     for place, row in enumerate(rows):
         ax = figure.add_subplot(down, across, place + 1)
         _draw(ax, data.take([row]), lambda x, row=row: values(row, x).cpu())  # type: ignore[misc]
-        note = "" if reasons[row] == Reason.AGREED.text else f" ({reasons[row]})"
+        note = "" if reasons[row] in _UNREMARKABLE else f" ({reasons[row]})"
         ax.set_title(_label(data, row) + note, parse_math=False, fontsize="small")
         ax.tick_params(labelsize="x-small")
     if file is not None and kind is not None:
@@ -64,7 +67,8 @@ def plot_fits(
 def _draw(ax: Any, curve: Data, fitted: Callable[[Tensor | None], Tensor]) -> None:
     y, x = to_tensor(curve.y, *_CPU)[0], curve.x_on(*_CPU)
     x = x[0, 0] if curve.own_x and not curve.several else x
-    if x.shape != y.shape or not x.isfinite().any():  # Several variables have no common axis.
+    # Several variables have no common axis.
+    if x.shape != y.shape or not x.isfinite().any() or curve.residuals:
         x = along = torch.arange(len(y))
         line = fitted(None)
         ax.set_xlabel("point", fontsize="x-small")
@@ -80,17 +84,21 @@ def _draw(ax: Any, curve: Data, fitted: Callable[[Tensor | None], Tensor]) -> No
             line = fitted(along)
         else:
             along, order = x.sort()
-            line = line[order]
-    ax.plot(x.numpy(), y.numpy(), "o", markersize=3, color=_DATA_COLOUR)
-    ax.plot(along.numpy(), line.numpy(), color=_FIT_COLOUR)
+            line = line[:, order]
+    parts = [(y.real, line.real), (y.imag, line.imag)] if y.is_complex() else [(y, line)]
+    for (points, (centre, lower, upper)), colours in zip(parts, _COLOURS, strict=False):
+        ax.plot(x.numpy(), points.numpy(), "o", markersize=3, color=colours[0])
+        ax.plot(along.numpy(), centre.numpy(), color=colours[1])
+        band = along.numpy(), lower.numpy(), upper.numpy()
+        ax.fill_between(*band, color=colours[1], alpha=0.25, linewidth=0)
 
 
 def _is_pointwise(fitted: Callable[..., Tensor], x: Tensor, more: Tensor, line: Tensor) -> bool:
     """Whether the model can be drawn between the points. A convolution, say, cannot."""
     given = ~x.isnan()
     try:
-        again = fitted(torch.cat([more, x[given]]))[len(more) :]
-        return torch.allclose(again, line[given], equal_nan=True)
+        again = fitted(torch.cat([more, x[given]]))[0, len(more) :]
+        return torch.allclose(again, line[0, given], equal_nan=True)
     except Exception:
         return False
 

@@ -8,16 +8,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchode._fit.data import Data, read_x, take_rows, to_tensor
+from torchode._fit import band
+from torchode._fit.data import read_x
+from torchode._fit.job import Job
 from torchode._fit.model import Model
-from torchode._fit.outcome import ADVICE, Outcome, Reason
-from torchode._messages import import_extra, unknown_name
+from torchode._fit.outcome import ADVICE, SUCCESSES, Outcome, Reason
+from torchode._fit.predicting import Abscissa, Predictor
+from torchode._inputs.arguments import read_number
+from torchode._messages import import_extra, read_flag, unknown_name
 
 if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
 
-_PREDICTED = 2**20  # Values at a time.
+_DRAWN_LEVEL = 0.95
 
 
 class Fits:
@@ -30,28 +34,29 @@ class Fits:
         at_bound: `(..., P)`: the parameter lies on a bound.
         undetermined: `(..., P)`: the data do not narrow the parameter down within its bounds.
         cost: `(...)`: the weighted sum of squares, the Poisson deviance or the robust loss.
-        dof: `(...)`: the number of points less that of free parameters.
+        dof: `(...)`: the number of points less that of free parameters, without the shared ones.
         starts: `(...)`: how many descents the curve took.
         seed: repeats the run.
     """
 
-    def __init__(
-        self, table: Outcome, data: Data, model: Model, box: Tensor, loss: str, seed: int
-    ) -> None:
+    def __init__(self, table: Outcome, job: Job) -> None:
         def shaped(column: Tensor) -> Tensor:
-            return column.view((*data.shape, *column.shape[1:]))
+            return column.view((*job.data.shape, *column.shape[1:]))
 
-        self.names, self.loss, self.seed = model.names, loss, seed
+        box = job.parameters.box
+        self.names, self.loss, self.seed = job.model.names, job.loss.name, job.seed
         self.params, self.covariance = shaped(table.params), shaped(table.covariance)
         self.at_bound, self.undetermined = shaped(table.at_bound), shaped(table.undetermined)
-        self.cost, self.dof, self.starts = (
-            shaped(table.cost),
-            shaped(table.dof),
-            shaped(table.starts),
-        )
-        self._reason, self._data = shaped(table.reason), data
-        self._model: Model | bytes | None = model
+        self.cost, self.dof = shaped(table.cost), shaped(table.dof)
+        self.starts, self._reason = shaped(table.starts), shaped(table.reason)
+        self._data = job.data
+        self._model: Model | bytes | None = job.model
         self._fixed = (box[..., 0] == box[..., 1]).all(0).tolist()
+        marked = table.at_bound | table.undetermined
+        rows = marked.any(1).nonzero()[:, 0]
+        unmarked = table.covariance[rows]
+        self._basis = band.Basis(box, table.steps, rows, unmarked, job.absolute_sigma, job.shared)
+        table.covariance[rows] = _without_marked(unmarked, marked[rows])
 
     @property
     def errors(self) -> Tensor:
@@ -61,7 +66,7 @@ class Fits:
     @property
     def success(self) -> Tensor:
         """`(...)`: the curve was fitted, and its descent converged."""
-        return self._reason <= Reason.SEARCHED
+        return torch.stack([self._reason == reason for reason in SUCCESSES]).any(0)
 
     @property
     def reason(self) -> Any:
@@ -78,39 +83,64 @@ class Fits:
 
     def predict(self, x: Any = None) -> Tensor:
         """The fitted curves `(..., m)` at `x`, in a form that `fit` takes, or else at its x."""
+        values = self._values(slice(None), self._read_x(x))
+        return values.view((*self._data.shape, -1))
+
+    def band(
+        self, x: Any = None, level: float = 0.95, prediction: bool = False, *, sigma: Any = None
+    ) -> tuple[Tensor, Tensor]:
+        """The lower and upper ends `(..., m)` of an interval around each fitted value.
+
+        Args:
+            x: as for `predict`.
+            level: the chance that an interval holds the true curve's value at its x.
+            prediction: make it the chance for a new measurement there.
+            sigma: of the new measurements, in the units of `fit`'s. It is needed only if that
+                differed from point to point, and `x` is new.
+        """
+        level = read_number(level, "level")
+        if not 0 < level < 1:
+            raise ValueError(f"level is a chance between 0 and 1, such as 0.95, not {level}")
+        if sigma is not None and (not prediction or self.loss == "poisson"):
+            raise ValueError("sigma is for prediction=True, and not for counts; leave it out")
+        where = self._read_x(x)
+        ends = self._band(slice(None), where, level, read_flag(prediction, "prediction"), sigma)
+        lower, upper = (end.view((*self._data.shape, -1)) for end in ends)
+        return lower, upper
+
+    def _read_x(self, x: Any) -> Abscissa:
         data = self._data
         if x is None:
-            return self._values(slice(None), data.shared_x, data.own_x).view((*data.shape, -1))
+            return Abscissa(data.shared_x, data.own_x)
         shared, own, several = read_x(x, data.shape, None)
         if data.several and not several and (shared is None or shared.ndim < 2):
             raise ValueError("the model has several variables; give x as a tuple, as for fit")
-        return self._values(slice(None), shared, own).view((*data.shape, -1))
+        return Abscissa(shared, own)
 
-    @torch.no_grad()
-    def _values(self, rows: Any, shared: Any, own: tuple[Any, ...]) -> Tensor:
-        """(rows, m), for a shared x or for variables that are each (rows or 1, m)."""
-        model = self._usable_model()
-        params = self.params.reshape(-1, 1, len(self.names))[rows]
-        if shared is not None and model.own_x:
-            shared, own = None, tuple(shared.reshape(len(self._data.own_x), 1, -1))
-        place = params.device, params.dtype
-        if shared is None:
-            m = own[0].shape[1]
-            model = model if model.own_x else model.for_own_x()
-        else:
-            x = to_tensor(shared, *place)
-            m = model.length_for(x, params[params.isfinite().all(2)][:1])
-        values = params.new_full((len(params), m), torch.nan)
-        fitted = params.isfinite().all(2)[:, 0].nonzero()[:, 0]
-        for part in fitted.split(max(1, _PREDICTED // max(1, m))) if len(fitted) else ():
-            if shared is None:
-                picked = (to_tensor(take_rows(one, part.cpu().numpy()), *place) for one in own)
-                x = torch.stack([one.expand(len(part), -1) for one in picked])
-            found = model(x, params[part], m)[:, 0]
-            values[part] = (
-                found if shared is not None else found.where(~x.isnan().any(0), torch.nan)
-            )
-        return values
+    def _flat(self, tensor: Tensor) -> Tensor:
+        """With one axis for the curves."""
+        return tensor.reshape(len(self._data), *tensor.shape[len(self._data.shape) :])
+
+    def _values(self, rows: Any, x: Abscissa) -> Tensor:
+        """(rows, m). An x of each curve's own has those rows alone."""
+        params = self._flat(self.params)[rows]
+        predictor = Predictor(self._usable_model(), self._data, x, params)
+        return predictor.table(1, lambda part: predictor.values(part, params[part, None])[:, 0])
+
+    def _band(
+        self, rows: Any, x: Abscissa, level: float, prediction: bool = False, sigma: Any = None
+    ) -> tuple[Tensor, Tensor]:
+        params, basis = self._flat(self.params)[rows], self._basis
+        predictor = Predictor(self._usable_model(), self._data, x, params)
+        centre = self._values(rows, x)
+        variance = band.of_curve(predictor, params, self._flat(self.covariance), basis, rows)
+        scale, freedom = band.scale_of_noise(self._flat(self.cost), self._flat(self.dof), basis)
+        if prediction and self.loss == "poisson":
+            variance = variance + centre
+        elif prediction:
+            variance = variance + scale[rows, None] * band.of_noise(self._data, x, sigma, centre)
+        lower, upper = band.around(centre, variance, freedom[rows], level)
+        return lower.clamp(min=0) if self.loss == "poisson" else lower, upper
 
     def to_frame(self) -> "pandas.DataFrame":
         """A row for each curve, under the labels of `y`: parameters, errors, and how it went."""
@@ -145,7 +175,7 @@ class Fits:
         return pandas.DataFrame(columns, index=index)
 
     def plot(self, file: str | os.PathLike[str] | None = None, *, curves: Any = None) -> "Figure":
-        """Plot a grid of data with their fitted curves, and return the matplotlib figure.
+        """Plot a grid of data with their fitted curves and 95% confidence bands, as a figure.
 
         Args:
             file: where to save the plot; the suffix chooses the format, such as .png or .svg.
@@ -154,12 +184,13 @@ class Fits:
         """
         from torchode._fit.plot import plot_fits
 
-        def values(row: int, x: Tensor | None) -> Tensor:
+        def fitted(row: int, x: Tensor | None) -> Tensor:
             data = self._data.take([row])
-            return self._values([row], *((data.shared_x, data.own_x) if x is None else (x, ())))[0]
+            where = Abscissa(data.shared_x, data.own_x) if x is None else Abscissa(x, ())
+            return torch.cat([self._values([row], where), *self._band([row], where, _DRAWN_LEVEL)])
 
         badness = (self.cost / self.dof.clamp(min=1)).reshape(-1).cpu()
-        return plot_fits(self._data, values, badness, np.reshape(self.reason, -1), curves, file)
+        return plot_fits(self._data, fitted, badness, np.reshape(self.reason, -1), curves, file)
 
     def __repr__(self) -> str:
         count, dim = self.cost.numel(), len(self.names)
@@ -209,6 +240,11 @@ class Fits:
             packed = None
         return vars(self) | {"_model": packed}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_basis" not in state:
+            self._basis = band.Basis.guessed(self._flat(self.params), self._flat(self.covariance))
+
     def _usable_model(self) -> Model:
         if isinstance(self._model, bytes):
             self._model = pickle.loads(self._model)  # It came in the pickle of this very object.
@@ -218,3 +254,12 @@ class Fits:
                 "module or install cloudpickle, or call it yourself with .params"
             )
         return self._model
+
+
+def _without_marked(covariance: Tensor, marked: Tensor) -> Tensor:
+    """A marked parameter gets an infinite variance, and NaN beside the others that are not fixed."""
+    fixed = (covariance.diagonal(dim1=1, dim2=2) == 0) & ~marked
+    lost = (marked[:, :, None] | marked[:, None]) & ~(fixed[:, :, None] | fixed[:, None])
+    covariance = covariance.masked_fill(lost, torch.nan)
+    covariance.diagonal(dim1=1, dim2=2).masked_fill_(marked, torch.inf)
+    return covariance

@@ -6,120 +6,98 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchode._backends import devices
 from torchode._engine.progress_bar import QUIET_SECONDS, someone_is_watching
 from torchode._engine.scheduler import engine_mode
-from torchode._fit import starts
-from torchode._fit.curves import load, region_of
-from torchode._fit.data import Data
-from torchode._fit.model import Model, adapt, find_linear
+from torchode._fit.conclusion import at_guess, conclude
+from torchode._fit.curves import Curves
+from torchode._fit.job import Job
+from torchode._fit.joint import fit_jointly
 from torchode._fit.outcome import Outcome, Reason
-from torchode._fit.parameters import Parameters
-from torchode._fit.search import fit_block
+from torchode._fit.preparing import prepared
+from torchode._fit.search.course import search
 from torchode._parallel.workers import Parcel, count_workers, submit
 from torchode._tree import map_tensors
 
 _CPU_ROOM, _GPU_ROOM = 2**17, 2**25  # Values at a time: to stay in the cache, or fill a card.
-_CPU_STATE, _GPU_STATE = 2**21, 2**27  # Numbers in the walkers of a race.
+_CPU_STATE, _GPU_STATE = 2**21, 2**27  # Numbers in the descents of a race.
 _COPIES = 40  # Of the room or the state, that are alive at the worst moment; with a margin.
 _SLOW_BLOCK = 32  # Curves, for a model that takes one set at a time: the bar must move.
-_PROBES = 16  # Sets of parameters on which the model is tried.
 _UNKNOWN_WORKERS = 16
 
-
-@dataclass(frozen=True)
-class Job:
-    data: Data
-    parameters: Parameters
-    model: Model
-    loss: str
-    absolute: bool
-    seed: int
-    dtype: torch.dtype
-
-    def take(self, rows: Any) -> "Job":
-        data, parameters = self.data.take(rows), self.parameters.take(rows)
-        return dataclasses.replace(self, data=data, parameters=parameters)
-
-    def blank(self, device: torch.device) -> Outcome:
-        return Outcome.blank(len(self.data), len(self.model.names), device, self.dtype)
+Advance = Callable[[int], Any]  # Counts finished curves.
 
 
-def prepared(job: Job, device: torch.device) -> Job:
-    """The job, with what trying the model on a few of its curves has shown."""
-    few = job.take(np.linspace(0, len(job.data) - 1, 3).astype(int))
-    x, n = few.data.x_on(device, job.dtype), job.data.y.shape[1]
-    if job.model.own_x:
-        # Rows that are sure to differ expose a model that reduces over all of them.
-        filled = x.isnan().all(2, keepdim=True)
-        x = torch.where(filled, torch.arange(1, n + 1).to(x), x)
-        x = x * torch.tensor([[1.0], [1.01], [0.98]]).to(x)
-    dim, box = len(job.model.names), job.parameters.box
-    region = region_of(few.parameters.box, job.model, device, job.dtype)
-    sets = max(2, min(_PROBES, 2**22 // n))
-    samples = starts.draw(0, 0, 1, sets + (sets == n), dim, list(range(dim)))
-    points = starts.place(samples, region)[:, 0].expand(3, -1, -1)
-    points = torch.stack([one.roll(k, 0) for k, one in enumerate(points)])
-    model = adapt(job.model, x, points, n)
-    free = (box[..., 0] < box[..., 1]).any(0).nonzero()[:, 0].tolist()
-    return dataclasses.replace(job, model=find_linear(model, x, points, n, free))
+class Limits(NamedTuple):
+    room: int  # The model's values at a time.
+    descents: int  # In one race.
 
 
-def run_here(job: Job, table: Outcome, advance: Callable[[int], Any]) -> None:
+def run_here(job: Job, table: Outcome, advance: Advance) -> None:
     """Fill in `table`, on its device. After running out of memory, go on with half as much."""
-    device, (total, n), dim = table.cost.device, job.data.y.shape, len(job.model.names)
+    device, total, n = table.cost.device, len(job.data), job.data.length
     on_cpu = devices.kind_of(device) == "cpu"
     room, state = (_CPU_ROOM, _CPU_STATE) if on_cpu else (_GPU_ROOM, _GPU_STATE)
     if not on_cpu:
         most = int(devices.memory_limit(device) / (_COPIES * job.dtype.itemsize))
         room, state = min(room, most), min(state, 4 * most)
+    limits = Limits(room, max(1, state // (n + 4 * len(job.model.names) ** 2)))
     devices.keep_freed_memory()
     start = 0
     while start < total:
-        walkers = max(1, state // (n + 4 * dim * dim))
-        size = max(1, walkers // 2) if job.model.axes else min(walkers, _SLOW_BLOCK)
-        size = math.ceil((total - start) / math.ceil((total - start) / size))
+        size = _block_size(job, total - start, limits)
         try:
             # Small operations are faster so, but a model in torch may want to use autograd.
             with torch.inference_mode(job.model.in_numpy), torch.no_grad():
-                _run_block(job, table, slice(start, start + size), room, walkers, advance)
+                _run_block(job, table, slice(start, start + size), limits, advance)
             start += size
         except (RuntimeError, MemoryError) as error:
-            if not devices.is_out_of_memory(error) or (walkers == 1 and room <= n):
+            at_least = limits.descents == 1 and limits.room <= n
+            if not devices.is_out_of_memory(error) or at_least:
                 raise
-            room, state = max(1, room // 2), min(state, 2 * size * (n + 4 * dim * dim)) // 2
+            limits = Limits(max(1, limits.room // 2), max(1, min(limits.descents // 2, size)))
 
 
-def _run_block(
-    job: Job, table: Outcome, rows: slice, room: int, walkers: int, advance: Callable[[int], Any]
-) -> None:
-    block, table = job.take(rows), map_tensors(lambda column: column[rows], table)
-    curves, reason = load(
-        block.data, block.parameters, job.model, job.loss, room, table.cost.device, job.dtype
-    )
+def _block_size(job: Job, left: int, limits: Limits) -> int:
+    if job.shared:
+        return left
+    most = max(1, limits.descents // 2) if job.model.batched else min(limits.descents, _SLOW_BLOCK)
+    return math.ceil(left / math.ceil(left / most))
+
+
+def _run_block(job: Job, table: Outcome, rows: slice, limits: Limits, advance: Advance) -> None:
+    table = map_tensors(lambda column: column[rows], table)
+    curves, reason = job.take(rows).load(limits.room, table.cost.device)
     waiting = table.reason == Reason.UNFINISHED  # All, unless memory ran out in this block before.
     table.reason.copy_(reason.where(waiting, table.reason))
     usable = (table.reason == Reason.UNFINISHED).nonzero()[:, 0]
     advance(int(waiting.sum()) - len(usable))
-    if len(usable):
-        for finished, outcome in fit_block(curves.take(usable), job.seed, job.absolute, walkers):
-            table.write(usable[finished], outcome)
-            advance(len(finished))
+    for places, outcome in _fit(curves.take(usable), job, limits) if len(usable) else ():
+        table.write(usable[places], outcome)
+        advance(len(places))
 
 
-def run_spread(
-    job: Job, table: Outcome, advance: Callable[[int], Any], executor: Executor, device: Any
-) -> None:
+def _fit(block: Curves, job: Job, limits: Limits) -> Iterator[tuple[Tensor, Outcome]]:
+    """Yield rows and their outcomes as they finish."""
+    if job.shared:
+        yield (
+            torch.arange(block.total, device=block.y.device),
+            fit_jointly(block, job, limits.descents),
+        )
+        return
+    for standing in search(block, job.seed, limits.descents) if job.search else [at_guess(block)]:
+        yield standing.rows, conclude(block, standing, job)
+
+
+def run_spread(job: Job, table: Outcome, advance: Advance, executor: Executor, device: Any) -> None:
     """Like `run_here`. Only a few parts are under way at a time, since each is a copy."""
-    total, n = job.data.y.shape
+    total, n = len(job.data), job.data.length
     workers = count_workers(executor) or _UNKNOWN_WORKERS
     size = max(1, min(math.ceil(total / (2 * workers)), 2 * _CPU_STATE // n))
     sent: collections.deque[tuple[slice, Future[Parcel]]] = collections.deque()
@@ -156,14 +134,14 @@ def _own_copy(tensor: Tensor) -> Tensor:
 def _run_part(job: Job, device: Any) -> Parcel:
     device = devices.resolve_device(device, job.dtype == torch.float32)
     if devices.kind_of(device) != "cpu":  # The caller tried the model on its CPU only.
-        job = prepared(job, device)
+        job, _ = prepared(job, device)
     table = job.blank(device)
     run_here(job, table, lambda count: None)
     return Parcel(map_tensors(Tensor.cpu, table))
 
 
 @contextlib.contextmanager
-def progress_bar(total: int, wanted: bool | None) -> Iterator[Callable[[int], Any]]:
+def progress_bar(total: int, wanted: bool | None) -> Iterator[Advance]:
     """Gives the function that counts finished curves."""
     if not (wanted or (wanted is None and someone_is_watching())):
         yield lambda count: None

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchode._inputs.durations import in_seconds
+
 BOUNDS_FORMS = "D pairs such as [(-5, 5)] * D, SciPy's Bounds, or a (trials, D, 2) array"
 
 
@@ -25,7 +27,7 @@ def _without_tensors(numbers: Any) -> Any:
         return [_without_tensors(item) for item in numbers]
     if np.iscomplexobj(numbers):
         raise TypeError("got complex numbers")
-    return numbers
+    return numbers if isinstance(numbers, int | float) else in_seconds(np.asarray(numbers))
 
 
 def describe_position(index: list[int]) -> str:

@@ -9,125 +9,179 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchode._backends.branching import may_have_any
 from torchode._operators.products import matrix_product, solve
 
-_FIRST_DAMPING = 3e-3
-_FASTEST_RELIEF = 0.1  # The factor on the damping after a step that did all that it promised.
-_GEOMETRIC_REACH = 3.0  # E-folds that count as the width of a geometric coordinate.
-_LINEAR_STIFFNESS = 1e-3  # The quadratic is exact in a linear coordinate, which needs no brake.
+FIRST_DAMPING = 3e-3  # Tuned, near Nielsen's 1e-3.
+_FASTEST_RELIEF = 0.1  # Tuned; Nielsen has 1/3. The factor on the damping after a perfect step.
+_FIRST_GROWTH = 4.0  # Tuned; Nielsen has 2. The factor on the damping after one failed step.
+_GEOMETRIC_REACH = 3.0  # Tuned: e-folds that count as the width of a geometric coordinate.
+_MOST_REACH = 10.0  # Tuned: magnitudes of a coordinate that count as its width in a wider box.
+_LINEAR_STIFFNESS = 1e-3  # Tuned. The quadratic is exact in a linear coordinate.
 _PINNED = 1e20  # On the diagonal, this decides a coordinate's step whatever the others do.
 
 
-class Region(NamedTuple):
-    """Where the walkers may go. Each field is (walkers or 1, D)."""
+class Box(NamedTuple):
+    """Where the descents may go. Each field is (descents or 1, D)."""
 
-    lower: Tensor
+    lower: Tensor  # May be infinite, as may `upper`.
     upper: Tensor
+    typical: Tensor  # A value other than 0 that gives each coordinate a magnitude.
     geometric: Tensor | None  # Coordinates of one sign that move by factors, if there are any.
     linear: Tensor  # Coordinates in which the residuals are linear.
+
+    @property
+    def free(self) -> Tensor:
+        return self.lower < self.upper
 
 
 class Quadratic(NamedTuple):
     """The cost near a point: cost + 2 gradient . step + step . curvature . step."""
 
-    cost: Tensor  # (walkers,): infinite where anything is not finite
-    gradient: Tensor  # (walkers, D): J' r
-    curvature: Tensor  # (walkers, D, D): J' J
+    cost: Tensor  # (descents,): infinite where anything is not finite
+    gradient: Tensor  # (descents, D): J' r
+    curvature: Tensor  # (descents, D, D): J' J
 
 
-class Walkers(NamedTuple):
-    """The best point of each descent so far."""
+class Iterate(NamedTuple):
+    """The best point of each descent so far, with its `Quadratic`."""
 
-    x: Tensor  # (walkers, D)
+    x: Tensor  # (descents, D)
     cost: Tensor
     gradient: Tensor
     curvature: Tensor
-    damping: Tensor  # (walkers,)
-    growth: Tensor  # (walkers,): the factor on the damping if the next step fails
+    damping: Tensor  # (descents,)
+    growth: Tensor  # (descents,): the factor on the damping if the next step fails
+
+    @property
+    def diagonal(self) -> Tensor:
+        """(descents, D): the squared length of each column of J."""
+        return self.curvature.diagonal(dim1=1, dim2=2)
 
 
 class Proposal(NamedTuple):
-    x: Tensor  # (walkers, D): within the region
-    promise: Tensor  # (walkers,): the fall in cost that the quadratic predicts at `x`
-    hope: Tensor  # (walkers,): the same if no new bound were in the way; 0 at a minimum
+    x: Tensor  # (descents, D): within the box
+    predicted_reduction: Tensor  # (descents,): of the cost at `x`, by the quadratic
+    decrement: Tensor  # (descents,): the same if no new bound were in the way; 0 at a minimum
 
 
-def begin(x: Tensor, there: Quadratic, damping: float = _FIRST_DAMPING) -> Walkers:
+def begin(x: Tensor, there: Quadratic, damping: float = FIRST_DAMPING) -> Iterate:
     cost = there.cost
-    return Walkers(x, *there, torch.full_like(cost, damping), torch.full_like(cost, 4.0))
+    return Iterate(x, *there, torch.full_like(cost, damping), torch.full_like(cost, _FIRST_GROWTH))
 
 
-def propose(walkers: Walkers, region: Region) -> Proposal:
+def restart(iterate: Iterate, damping: float) -> Iterate:
+    return begin(iterate.x, Quadratic(iterate.cost, iterate.gradient, iterate.curvature), damping)
+
+
+def propose(iterate: Iterate, box: Box) -> Proposal:
     """The damped step. A coordinate that meets a bound stays there, and the others adapt."""
-    x, lower, upper = walkers.x, region.lower, region.upper
-    tiny = torch.finfo(x.dtype).tiny
-    # Marquardt's scale alone would let a coordinate that has no effect leap across the box.
-    brake = (walkers.cost.sqrt()[:, None] / reach(x, region).clamp(min=tiny)).square()
-    scale = (walkers.curvature.diagonal(dim1=1, dim2=2) + brake + tiny).rsqrt()
-    curvature = walkers.curvature * scale[:, :, None] * scale[:, None]
-    downhill = -walkers.gradient * scale
-    damping = walkers.damping[:, None] * torch.where(region.linear, _LINEAR_STIFFNESS, 1.0).to(x)
+    x, scale = iterate.x, _scale(iterate, box)
+    curvature = iterate.curvature * scale[:, :, None] * scale[:, None]
+    damping = iterate.damping[:, None] * torch.where(box.linear, _LINEAR_STIFFNESS, 1.0).to(x)
 
     def step_with(pinned: Tensor, sides: Tensor) -> Tensor:
         matrix = curvature.clone()
         matrix.diagonal(dim1=1, dim2=2).add_(damping.masked_fill(pinned, _PINNED))
         return solve(matrix, sides[..., None])[..., 0]
 
-    held = ((x <= lower) & (downhill <= 0)) | ((x >= upper) & (downhill >= 0))
-    downhill = downhill.masked_fill(held, 0)
+    held = held_by_bounds(iterate, box)
+    downhill = (-iterate.gradient * scale).masked_fill(held, 0)
     step = step_with(held, downhill).masked_fill(held, 0)
-    hope = (step * (downhill + damping * step)).sum(1)
+    decrement = (step * (downhill + damping * step)).sum(1)
 
-    free = _moved(x, step * scale, region)
-    stopped = free.clamp(lower, upper)
-    pinned = held | (stopped != free)
-    to_bound = (_distance(x, stopped, region) / scale).masked_fill(held, 0)
-    step = step_with(pinned, torch.where(pinned, _PINNED * to_bound, downhill))
-    new = torch.where(pinned, stopped, _moved(x, step * scale, region).clamp(lower, upper))
-    bend = matrix_product(step[:, None], curvature)[:, 0]
-    promise = (step * (2 * downhill - bend)).sum(1)
-    return Proposal(torch.where(new.isnan(), x, new), promise, hope)
+    unbounded = _moved(x, step * scale, box)
+    new = unbounded.clamp(box.lower, box.upper)
+    stopped, predicted_reduction = new != unbounded, decrement
+    if may_have_any(stopped):
+        pinned = held | stopped
+        to_bound = (_distance(x, new, box) / scale).masked_fill(held, 0)
+        step = step_with(pinned, torch.where(pinned, _PINNED * to_bound, downhill))
+        adapted = _moved(x, step * scale, box).clamp(box.lower, box.upper)
+        bend = matrix_product(step[:, None], curvature)[:, 0]
+        # The others keep their bits, whether or not this branch is taken.
+        any_stopped = stopped.any(1)
+        new = torch.where(any_stopped[:, None] & ~pinned, adapted, new)
+        predicted_reduction = (step * (2 * downhill - bend)).sum(1).where(any_stopped, decrement)
+    return Proposal(torch.where(new.abs() < torch.inf, new, x), predicted_reduction, decrement)
 
 
-def accept(walkers: Walkers, proposal: Proposal, there: Quadratic) -> Walkers:
-    """Move where the cost fell, and damp by how well the quadratic foretold it."""
-    better = there.cost < walkers.cost
-    kept = 2 * ((walkers.cost - there.cost) / proposal.promise).nan_to_num().clamp(0, 1) - 1
-    factor = torch.where(better, (1 - kept**3).clamp(min=_FASTEST_RELIEF), walkers.growth)
-    eps = torch.finfo(factor.dtype).eps
-    return Walkers(
-        torch.where(better[:, None], proposal.x, walkers.x),
-        torch.where(better, there.cost, walkers.cost),
-        torch.where(better[:, None], there.gradient, walkers.gradient),
-        torch.where(better[:, None, None], there.curvature, walkers.curvature),
-        (walkers.damping * factor).clamp(4 * eps, _PINNED),
-        torch.where(better, 4.0, 2 * walkers.growth),
+def accept(iterate: Iterate, proposal: Proposal, there: Quadratic) -> Iterate:
+    """Move where the cost fell, and damp by the gain ratio, as Nielsen does."""
+    better = there.cost < iterate.cost
+    gain_ratio = ((iterate.cost - there.cost) / proposal.predicted_reduction).nan_to_num()
+    relief = (1 - (2 * gain_ratio.clamp(0, 1) - 1) ** 3).clamp(min=_FASTEST_RELIEF)
+    damping = iterate.damping * torch.where(better, relief, iterate.growth)
+    return Iterate(
+        torch.where(better[:, None], proposal.x, iterate.x),
+        torch.where(better, there.cost, iterate.cost),
+        torch.where(better[:, None], there.gradient, iterate.gradient),
+        torch.where(better[:, None, None], there.curvature, iterate.curvature),
+        damping.clamp(4 * torch.finfo(damping.dtype).eps, _PINNED),
+        torch.where(better, _FIRST_GROWTH, 2 * iterate.growth),
     )
 
 
-def reach(x: Tensor, region: Region) -> Tensor:
-    """The length of a long step from `x` in each coordinate: (walkers or 1, D)."""
-    width = region.upper - region.lower
-    if region.geometric is None:
-        return width
-    return torch.where(region.geometric, _GEOMETRIC_REACH * x.abs(), width)
+def predicted_rise(iterate: Iterate, steps: Tensor) -> Tensor:
+    """Of the cost after `steps` (descents, count, D), by the quadratic: (descents, count)."""
+    return (steps * (2 * iterate.gradient[:, None] + matrix_product(steps, iterate.curvature))).sum(
+        2
+    )
 
 
-def _moved(x: Tensor, step: Tensor, region: Region) -> Tensor:
-    if region.geometric is None:
+def held_by_bounds(iterate: Iterate, box: Box) -> Tensor:
+    """(descents, D): on a bound, with the way downhill leading out of the box."""
+    at_lower = (iterate.x <= box.lower) & (iterate.gradient >= 0)
+    return at_lower | ((iterate.x >= box.upper) & (iterate.gradient <= 0))
+
+
+def last_step_failed(iterate: Iterate) -> Tensor:
+    return iterate.growth > _FIRST_GROWTH
+
+
+def steepest_reduction(iterate: Iterate, box: Box, braked: bool = True) -> Tensor:
+    """(descents,): the most that the quadratic gains by one coordinate alone, without damping.
+
+    Failed steps shrink the decrement but not this, so it tells a stall from a minimum. It is the
+    `gtol` test of MINPACK (Moré 1978).
+    """
+    scale = _scale(iterate, box) if braked else iterate.diagonal.rsqrt().nan_to_num(0, 0)
+    slope = iterate.gradient * scale
+    return slope.masked_fill(held_by_bounds(iterate, box), 0).square().amax(1)
+
+
+def reach(x: Tensor, box: Box) -> Tensor:
+    """The length of a long step from `x` in each coordinate: (descents, D)."""
+    size, width = x.abs(), box.upper - box.lower
+    length = torch.minimum(width, _MOST_REACH * torch.maximum(size, box.typical.abs()))
+    length = torch.where(box.linear, width, length)
+    if box.geometric is None:
+        return length
+    return torch.where(box.geometric, _GEOMETRIC_REACH * size, length)
+
+
+def _scale(iterate: Iterate, box: Box) -> Tensor:
+    """Marquardt's, with a brake: alone it lets a coordinate that has no effect leap any length."""
+    tiny = torch.finfo(iterate.x.dtype).tiny
+    brake = (iterate.cost.sqrt()[:, None] / reach(iterate.x, box).clamp(min=tiny)).square()
+    return (iterate.diagonal + brake + tiny).rsqrt()
+
+
+def _moved(x: Tensor, step: Tensor, box: Box) -> Tensor:
+    if box.geometric is None:
         return x + step
-    return torch.where(region.geometric, x * (step / _nonzero(x, region)).exp(), x + step)
+    return torch.where(box.geometric, x * (step / _nonzero(x, box)).exp(), x + step)
 
 
-def _distance(x: Tensor, to: Tensor, region: Region) -> Tensor:
+def _distance(x: Tensor, to: Tensor, box: Box) -> Tensor:
     """The step that `_moved` turns into `to`."""
-    if region.geometric is None:
+    if box.geometric is None:
         return to - x
-    ratio = _nonzero(to, region) / _nonzero(x, region)
-    return torch.where(region.geometric, x * ratio.log(), to - x)
+    ratio = _nonzero(to, box) / _nonzero(x, box)
+    return torch.where(box.geometric, x * ratio.log(), to - x)
 
 
-def _nonzero(x: Tensor, region: Region) -> Tensor:
+def _nonzero(x: Tensor, box: Box) -> Tensor:
     """Ones in place of the other coordinates: exp and log are slow on what they cannot take."""
-    assert region.geometric is not None
-    return torch.where(region.geometric, x, 1.0)
+    assert box.geometric is not None
+    return torch.where(box.geometric, x, 1.0)

@@ -1,0 +1,81 @@
+"""Trying the model on a few of a job's curves, before the work begins."""
+
+import dataclasses
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchode._fit import terms
+from torchode._fit.adapting import adapt, find_linear, first_call
+from torchode._fit.job import Job
+from torchode._fit.search import samples
+from torchode._inputs.trying import why_not
+from torchode._local.levenberg_marquardt import reach
+
+_CURVES, _SETS = 3, 16  # On which the model is tried.
+_FEW_SETS = 4  # For a model that may be dear.
+_MOST_VALUES = 2**22  # For a curve.
+_NEAR = 0.01  # Of the reach: how far from p0 the model is tried, where no search is wanted.
+
+
+def prepared(job: Job, device: torch.device) -> tuple[Job, str | None]:
+    """The job with what is now known of its model, and why that cannot be batched, if so."""
+    few = job.take(np.linspace(0, len(job.data) - 1, _CURVES).astype(int))
+    x, n = few.data.x_on(device, job.dtype), job.data.y.shape[1]
+    sets = max(2, min(_SETS if job.search else _FEW_SETS, _MOST_VALUES // n))
+    points = _points(few, sets + (sets == n), device)
+    # One descent of a few curves takes hardly more calls than the trials would.
+    worth_trying = job.search or len(job.data) > _CURVES
+    model, obstacle = job.model, None
+    if job.data.residuals or not worth_trying:
+        model, count = first_call(model, _x_of_first(x, job), points[0, 0])
+        if job.data.residuals:
+            job, n = dataclasses.replace(job, data=job.data.with_length(count)), count
+    x = _distinct_rows(x) if model.own_x else x
+    if worth_trying:
+        model, obstacle = adapt(model, x, points, n)
+    if not model.batched:
+        x, points = x[:, :1] if model.own_x else x, points[:1, : 2 * _FEW_SETS]
+    if job.search or model.batched:
+        model = find_linear(model, x, points, n, job.parameters.free)
+    job = dataclasses.replace(job, model=model)
+    if job.terms:
+        _check_terms(job, x, points)
+    return job, obstacle
+
+
+def _points(few: Job, sets: int, device: torch.device) -> Tensor:
+    """(curves, sets, P), in another order for each curve."""
+    box, guess = few.box_and_guess(device)
+    if few.search:
+        points = samples.probes(box, sets)
+    else:
+        assert guess is not None
+        shifts = samples.stream(0, 0).normal("probes", sets, guess.shape[1]).to(guess)
+        shifts[:, 0] = 0
+        points = guess[:, None] + _NEAR * shifts * reach(guess, box)[:, None]
+        points = points.clamp(box.lower[:, None], box.upper[:, None])
+    return torch.stack([one.roll(k, 0) for k, one in enumerate(points.expand(_CURVES, -1, -1))])
+
+
+def _x_of_first(x: Tensor, job: Job) -> Tensor:
+    if not job.model.own_x:
+        return x
+    return x[:, 0].nan_to_num(1) if job.model.several else x[0, 0].nan_to_num(1)
+
+
+def _distinct_rows(x: Tensor) -> Tensor:
+    """Rows that are sure to differ expose a model that reduces over all of them."""
+    x = torch.where(x.isnan().all(2, keepdim=True), torch.arange(1, x.shape[2] + 1).to(x), x)
+    return x * torch.tensor([[1.0], [1.01], [0.98]]).to(x)
+
+
+def _check_terms(job: Job, x: Tensor, points: Tensor) -> None:
+    model, n = job.model, job.data.y.shape[1]
+    swapped = terms.rotated(points, job.terms)
+    if why_not(model(x, points, n), lambda: model(x, swapped, n)):
+        raise ValueError(
+            "the model's values change when the terms swap; name all the parameters of each term, "
+            "in the same order"
+        )

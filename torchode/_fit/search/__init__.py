@@ -1,0 +1,1 @@
+"""Finding the best of a curve's minima, and evidence that it is the best."""

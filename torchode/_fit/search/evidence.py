@@ -1,0 +1,121 @@
+"""Checks that a wrong minimum is likely to fail. Two descents into one wide basin prove little."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchode._fit.curves import Curves
+from torchode._fit.descent import has_stalled
+from torchode._fit.uncertainty import quick_inverse
+from torchode._local import levenberg_marquardt as lm
+from torchode._local.levenberg_marquardt import Iterate
+
+# All are tuned, but for the factor between the two deviations of a normal variable.
+ENOUGH_FREEDOM = 20  # With fewer degrees of freedom, residuals cannot show a pattern.
+_ROUNDINGS = 100  # A residual of so many rounding errors is 0.
+_NEGLIGIBLE = 1e-8  # So is one of this share of the data's spread.
+# Standard deviations of the residuals' autocorrelation. Fitting itself makes it negative.
+_SMOOTH, _ALTERNATING = 3.0, 4.5
+_FALSE_ALARMS = 1e-3  # About this share of white noise has a window that stands out.
+_DEVIATION_PER_MEAN = math.sqrt(math.pi / 2)
+_PROBED = 3.0  # Standard errors, out to which the cost should be quadratic.
+_QUADRATIC = 2.0  # The factor by which the cost's rise there may differ from the quadratic's.
+_EXPLAINED = 0.5  # The least share of the data's variance that a good fit accounts for.
+
+
+def is_exact(curves: Curves, best: Iterate) -> Tensor:
+    """Whether no other fit could be better by anything that matters."""
+    residual = _ROUNDINGS * curves.rounding + _NEGLIGIBLE * curves.spread + 2 * curves.noise
+    return best.cost <= residual.square()
+
+
+def explains_little(curves: Curves, best: Iterate) -> Tensor:
+    return best.cost >= (1 - _EXPLAINED) * curves.spread.square()
+
+
+def is_flat(curves: Curves, best: Iterate) -> Tensor:
+    """Whether a nonlinear parameter has no slope at all."""
+    return ((best.diagonal == 0) & curves.box.free & ~curves.box.linear).any(1)
+
+
+def lacks_slopes(curves: Curves, best: Iterate) -> Tensor:
+    """Whether a better fit may lie close by, where derivatives do not show it."""
+    blind = is_flat(curves, best) | has_stalled(curves, best)
+    return blind & ~is_exact(curves, best) & (best.cost < torch.inf)
+
+
+def leaves_noise(curves: Curves, best: Iterate) -> Tensor:
+    """Whether the residuals show no pattern. Those of a wrong minimum do, if they are many."""
+    parts = []
+    for rows in curves.slices(2):
+        residual, count = _residuals_along_x(curves.take(rows), best.x[rows]), curves.count[rows]
+        parts.append(_are_uncorrelated(residual, count) & _no_window_stands_out(residual, count))
+    return torch.cat(parts)
+
+
+def _residuals_along_x(curves: Curves, x: Tensor) -> Tensor:
+    """(curves, n), weighted so that they are about equally noisy."""
+    values = curves.values(x[:, None])
+    if curves.loss.name == "poisson":  # Pearson's, but a single count in a tail is no outlier.
+        residual = (values[:, 0] - curves.y) * (values[:, 0] + 1).rsqrt()
+    else:
+        residual = curves.misfit(values, slice(None)).residual[:, 0]
+    parts = residual.unflatten(1, (1 + curves.model.is_complex, -1))
+    axis = curves.x[0, :, None] if curves.model.own_x else curves.x[None, None]
+    if axis.shape[2:] == parts.shape[2:]:
+        parts = parts.take_along_dim(axis.argsort(dim=2, stable=True), 2)
+    return parts.flatten(1)
+
+
+def _are_uncorrelated(residual: Tensor, count: Tensor) -> Tensor:
+    deviation = residual.square().sum(1) / count.to(residual).sqrt()  # Of the sums below.
+    # At a quarter of a period for each point, an oscillation shows only in the second lag.
+    first, second = ((residual[:, lag:] * residual[:, :-lag]).sum(1) for lag in (1, 2))
+    alternating = torch.minimum(first, second) < -_ALTERNATING * deviation
+    return (first <= _SMOOTH * deviation) & ~alternating
+
+
+def _no_window_stands_out(residual: Tensor, count: Tensor) -> Tensor:
+    """The multiresolution criterion of Davies and Kovac (2001), Ann. Statist. 29.
+
+    It sees a narrow feature that the fit has missed, which hardly shows in a correlation.
+    """
+    deviation = _DEVIATION_PER_MEAN * residual.abs().sum(1) / count
+    limit = deviation * (2 * (count.to(residual) / _FALSE_ALARMS).log()).sqrt()
+    sums, width, largest = residual, 1, residual.abs().amax(1)
+    while 8 * width <= residual.shape[1]:
+        sums, width = sums[:, width:] + sums[:, :-width], 2 * width
+        largest = torch.maximum(largest, sums.abs().amax(1) / math.sqrt(width))
+    return largest <= limit
+
+
+def profile_directions(curves: Curves, best: Iterate) -> Tensor:
+    """(curves, nonlinear, P): one standard error in each nonlinear parameter, the others adapting.
+
+    These are the tangents of the profile traces (Bates and Watts 1988, section 6.1).
+    """
+    inverse = quick_inverse(curves, best)[0]
+    variance = best.cost / curves.freedom.clamp(min=1)
+    per_column = (variance[:, None] / inverse.diagonal(dim1=1, dim2=2)).sqrt()
+    return (inverse * per_column[..., None])[:, curves.nonlinear].nan_to_num(0, 0, 0)
+
+
+def is_regular(curves: Curves, best: Iterate) -> Tensor:
+    """Whether the fit is inside the box, and the cost is as quadratic as its error bars assume.
+
+    A better fit has nearly the same curve, so a rival nearby would bend the cost.
+    """
+    box, x = curves.box, best.x
+    inside = ((box.lower < x) & (x < box.upper)) | ~box.free
+    regular = inside.all(1) & ~explains_little(curves, best)
+    if not curves.nonlinear:
+        return regular
+    directions = _PROBED * profile_directions(curves, best)
+    probes = (x[:, None] + torch.cat([directions, -directions], 1)).clamp(
+        box.lower[:, None], box.upper[:, None]
+    )
+    expected = lm.predicted_rise(best, probes - x[:, None])
+    rise = curves.costs(probes) - best.cost[:, None]
+    as_expected = (rise < _QUADRATIC * expected) & (expected < _QUADRATIC * rise)
+    return regular & (as_expected | ~box.free[:, curves.nonlinear * 2]).all(1)

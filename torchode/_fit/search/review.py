@@ -1,0 +1,76 @@
+"""A second look at the fits that their residuals cannot vouch for, with what the batch knows.
+
+The suspects are those of the highest cost for each degree of freedom. They are tried from the
+solutions of other curves, and then with all the starts that the search has. More of them are tried
+for as long as that finds errors. This is the only part of a fit in which curves affect each other.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchode._fit.curves import Curves
+from torchode._fit.search import starts
+from torchode._fit.search.rounds import LAST, challenged_by_all, descents_in
+from torchode._fit.search.standing import Standing, challenged
+from torchode._tree import join_trials, put_trials, take_trials
+
+# All are tuned.
+_BORROWED = 3  # Starts from the solutions of other curves.
+_FIRST_BORROWERS, _FIRST_AUDITED = 256, 8  # Suspects that are tried in any case.
+_ERROR = 0.01  # The share by which a cost must fall to show that more suspects are worth trying.
+
+
+def reviewed(
+    block: Curves, standing: Standing, others: Tensor, seed: int, most_descents: int
+) -> Standing:
+    """`others` (count, P) are the solutions of the block's curves that are not in `standing`."""
+
+    def after_borrowing(standing: Standing) -> Standing:
+        solutions = torch.cat([others, standing.best.x[standing.best.cost < torch.inf]])
+        if len(solutions) < 2:
+            return standing
+
+        def borrow(curves: Curves, some: Standing) -> Standing:
+            return challenged(curves, some, starts.borrowed_starts(curves, solutions, _BORROWED))
+
+        most = most_descents // (1 + _BORROWED)
+        return _while_it_helps(block, standing, borrow, ~standing.vouched, _FIRST_BORROWERS, most)
+
+    standing = after_borrowing(standing)
+    if not block.model.batched:  # The audit would take far longer than the search.
+        return standing
+    untried = ~standing.vouched & (standing.starts < descents_in(LAST, block))
+    audit, most = partial(challenged_by_all, seed=seed), most_descents // descents_in(LAST, block)
+    audited = _while_it_helps(block, standing, audit, untried, _FIRST_AUDITED, most)
+    return after_borrowing(audited) if _shows_errors(audited, standing) else audited
+
+
+def _while_it_helps(
+    block: Curves,
+    standing: Standing,
+    challenge: Callable[[Curves, Standing], Standing],
+    suspects: Tensor,
+    count: int,
+    most_at_once: int,
+) -> Standing:
+    """Challenge the `count` worst suspects, and twice as many each time that some were wrong."""
+    variance = standing.best.cost / block.freedom[standing.rows].clamp(min=1)
+    waiting = suspects.nonzero()[:, 0]
+    waiting = waiting[variance[waiting].argsort(descending=True, stable=True)]
+    while len(waiting):
+        places, waiting, count = waiting[:count], waiting[count:], 2 * count
+        before = take_trials(standing, places)
+        after = join_trials(
+            [challenge(some.of(block), some) for some in before.split(most_at_once)]
+        )
+        standing = put_trials(standing, places, after)
+        if not _shows_errors(after, before):
+            break
+    return standing
+
+
+def _shows_errors(after: Standing, before: Standing) -> bool:
+    return bool((after.best.cost < (1 - _ERROR) * before.best.cost).any())
