@@ -107,6 +107,7 @@ ARGUMENTS = {
     population.extent: lambda m: (m.x(),),
     population.spread: lambda m: (m.x(), *m.interval()),
     products.column_sums: lambda m: (m.x(),),
+    products.gram_matrix: lambda m: (m.x(),),
     products.matrix_product: lambda m: (m.x(), m.floats(m.dim, 1 + m.seed % 19)),
     selection.nan_last: lambda m: (m.cost(),),
     selection.ranking: lambda m: (m.cost(),),

@@ -87,7 +87,7 @@ def _is_poor(curves: Curves, best: Iterate, inverse: Inverse, job: Job) -> Tenso
     poor = (inverse.lost & curves.box.free).any(1) & evidence.explains_little(curves, best)
     poor &= not job.data.residuals
     if len(rows := poor.nonzero()[:, 0]):
-        poor[rows] = ~evidence.leaves_noise(curves.take(rows), take_trials(best, rows))
+        poor[rows] = evidence.pattern(curves.take(rows), take_trials(best, rows)) > 1
     return poor
 
 

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchode._backends.branching import may_have_any
 from torchode._fit.arrays import as_real
 from torchode._fit.losses import Loss, Misfit, misfit
 from torchode._fit.model import Model
 from torchode._local.levenberg_marquardt import Box, Quadratic, reach
-from torchode._operators.products import matrix_product
+from torchode._operators.products import gram_matrix, matrix_product
 
 _LEAST_SCALE = (
     1e-4  # Tuned. Of the reach: the scale of a parameter at 0, before any slope is known.
 )
-_MOST_SCALE = 1e8  # Tuned. Of its magnitude: the scale of a linear parameter without bounds.
 
 Rows = Tensor | slice
 
@@ -93,7 +93,7 @@ class Curves(NamedTuple):
     def values(self, points: Tensor, rows: slice = slice(None)) -> Tensor:
         """The model at `points` (rows, sets, P): (rows, sets, n), with 0 in a gap."""
         values = as_real(self.model(self._x_of(rows), points, self._points))
-        return self._like_y(values, rows)
+        return self._without_gaps(self.whitened(values), rows)
 
     def variants(
         self, points: Tensor, others: Tensor, changed: Any, rows: slice = slice(None)
@@ -140,12 +140,16 @@ class Curves(NamedTuple):
             torch.sub(other, values, out=columns[:, 1 + k : 2 + k])
         if self.weight is not None or self.whitening is not None:
             columns[:, :1] = values
-            columns = self._like_y(columns, rows)
+            columns = self.whitened(columns)
+            values = columns[:, :1]
+        # A weight of 0 removes all but NaN from a gap, and masks are slow.
+        if self.weight is not None and may_have_any(~columns.sum().isfinite()):
+            columns = self._without_gaps(columns, rows)
             values = columns[:, :1]
         terms, columns[:, :1], factor = self.misfit(values, rows)
         if factor is not None:
             columns[:, 1:] *= factor
-        return terms.sum((1, 2)), matrix_product(columns, columns[:, 1:].mT)
+        return terms.sum((1, 2)), gram_matrix(columns)[:, :, 1:]
 
     def difference_steps(
         self, x: Tensor, curvature: Tensor | None, central: bool = False
@@ -167,10 +171,9 @@ class Curves(NamedTuple):
         Neither a parameter's value nor its box tells this: a peak may be narrow and far from 0.
         They only stand in where there is no `curvature` yet.
         """
-        size = x.abs()
-        most = torch.minimum(reach(x, self.box), _MOST_SCALE * (size + self.box.typical.abs()))
+        most = reach(x, self.box)
         if curvature is None:
-            return torch.where(self.box.linear, most, size.clamp(_LEAST_SCALE * most, most))
+            return torch.where(self.box.linear, most, x.abs().clamp(_LEAST_SCALE * most, most))
         return torch.fmin(self.spread[:, None] * curvature.diagonal(dim1=1, dim2=2).rsqrt(), most)
 
     def whitened(self, values: Tensor) -> Tensor:
@@ -180,8 +183,7 @@ class Curves(NamedTuple):
         flat = values.reshape(1, -1, values.shape[-1])
         return matrix_product(flat, self.whitening[None]).view(values.shape)
 
-    def _like_y(self, values: Tensor, rows: slice) -> Tensor:
-        values = self.whitened(values)
+    def _without_gaps(self, values: Tensor, rows: slice) -> Tensor:
         if self.weight is None:
             return values
         return values.masked_fill((self.weight[rows] == 0)[:, None], 0)  # It may be NaN in a gap.

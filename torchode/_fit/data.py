@@ -26,7 +26,7 @@ _Y_FORMS = "(..., n) numbers, a DataFrame with a curve in each row, or a list of
 
 @dataclass(frozen=True)
 class Data:
-    """The curves, flattened to one axis. Pickled `Fits` hold one, so a new field needs a default."""
+    """The curves along one axis. Pickled `Fits` hold one, so a new field needs a default."""
 
     y: Array  # (curves, n)
     shared_x: Array | None  # Of any shape, as the model takes it.

@@ -7,13 +7,15 @@ import torch
 from torch import Tensor
 
 from torchode._backends import devices
+from torchode._backends.branching import may_have_any
 from torchode._fit.curves import Curves
 from torchode._local import levenberg_marquardt as lm
 from torchode._local.levenberg_marquardt import Iterate, Proposal
+from torchode._operators.products import matrix_product
 from torchode._tree import map_tensors, take_trials, where_trials
 
 # The tolerances are shares of the cost. The final one is SciPy's; all else is tuned.
-_RACE_TOLERANCE, _RACE_STEPS = 1e-6, 40
+_RACE_TOLERANCE, _RACE_STEPS = 1e-6, 30
 FINAL_TOLERANCE, _FINAL_STEPS = 1e-8, 1000
 _SAME_COST = 1e-4  # Two minima that differ by less are equally good.
 _STALL = 1e-4  # A descent has stalled if one parameter alone promises more.
@@ -23,7 +25,6 @@ _CREEPING = 5  # Steps, after which a finish is in a valley where more digits me
 _RESOLUTIONS = 100  # By so many of its noise levels, a cost may be off.
 _PATIENCE, _GRACE = 30, 2  # A start gives up if so many steps like its next would not catch up.
 _NEAR = 0.1  # Of the reach: farther apart than this, two descents have not met.
-_ALIKE = 0.05  # Of the data's variance: two curves that differ by less are nearly the same.
 _GPU_LOOK = 8  # Steps between looks at which descents are done.
 
 # Given the step's number, the live rows, their curves, iterates and proposals: which are done.
@@ -88,55 +89,54 @@ class Race(NamedTuple):
     reached: Tensor  # (curves, starts): which of them arrived at the best minimum
 
 
-def race(curves: Curves, starts: Tensor, hasty: bool = False) -> Race:
+def race(curves: Curves, starts: Tensor, greedy: Tensor | None = None) -> Race:
     """Descend from `starts` (curves, count, P). Of equally good ends, the first start's wins.
 
-    A descent stops early if it joins its curve's leader or cannot catch up. If `hasty`, it joins
-    as soon as both head for nearly the same curve.
+    A descent stops early if it joins its curve's leader or cannot catch up. Of a curve that is
+    `greedy` (curves,), only the descent with the best first step goes on.
     """
     total, count, _ = starts.shape
     numbers = torch.arange(total, device=starts.device)
     owners, firsts = numbers.repeat_interleave(count), numbers * count
-    runners, points = curves.take(owners), starts.flatten(0, 1)
-    iterate = lm.begin(points, runners.quadratic(points))
-    costs, points = iterate.cost.clone(), points.clone()
+    runners, x = curves.take(owners), starts.flatten(0, 1)
+    iterate = lm.begin(x, runners.quadratic(x))
+    costs, points = iterate.cost.clone(), x.clone()
     joined = torch.arange(len(points), device=points.device)  # Each one's leader, or itself.
     running = costs < torch.inf
 
     def is_done(step: int, rows: Tensor, live: Curves, now: Iterate, proposal: Proposal) -> Tensor:
         costs.index_copy_(0, rows, now.cost)
-        points.index_copy_(0, rows, proposal.x if hasty else now.x)
+        points.index_copy_(0, rows, now.x)
         leader = (firsts + costs.view(total, count).argmin(1))[owners[rows]]
         behind = now.cost - costs[leader]
-        joins = (behind > 0) & _meets(live, now, proposal, points.index_select(0, leader), hasty)
+        joins = (behind > 0) & _meets(live, now, proposal, points.index_select(0, leader))
         joined.index_copy_(0, rows, leader.where(joins & running[rows], joined[rows]))
         done = joins | _at_rest(live, now, proposal, _RACE_TOLERANCE)
+        if greedy is not None and step == 0:
+            predicted = costs.index_copy(0, rows, now.cost - proposal.predicted_reduction)
+            favourite = predicted.nan_to_num(torch.inf, torch.inf).view(total, count).argmin(1)
+            done = torch.where(greedy[owners], rows != (firsts + favourite)[owners], done)
         if step >= _GRACE:
             done |= _PATIENCE * proposal.decrement.abs() < behind
         running.index_copy_(0, rows, running[rows] & ~done)
         return done
 
     iterate = _descend(runners, iterate, _RACE_STEPS, is_done)
-    costs = iterate.cost.view(total, count)
-    least, winner = costs.min(1)
+    least, winner = costs.view(total, count).min(1)
     tie = least + 10 * _RACE_TOLERANCE * least.abs() + _uncertainty(least, curves)
-    winner = winner.masked_fill(costs[:, 0] <= tie, 0)
+    winner = winner.masked_fill(costs[firsts] <= tie, 0)
     for _ in range(3):  # A leader may itself have joined another.
         joined = joined[joined]
-    ends = iterate.cost[joined].view(total, count)
+    ends = costs[joined].view(total, count)
     reached = (ends <= _highest_equal(least, curves)[:, None]) & (ends < torch.inf)
     return Race(take_trials(iterate, firsts + winner), reached)
 
 
-def _meets(
-    curves: Curves, iterate: Iterate, proposal: Proposal, leader: Tensor, hasty: bool
-) -> Tensor:
+def _meets(curves: Curves, iterate: Iterate, proposal: Proposal, leader: Tensor) -> Tensor:
     """Whether the next step ends within about a standard error of the leader."""
     apart = proposal.x - leader
     variance = (iterate.cost - proposal.predicted_reduction) / curves.count
-    if hasty:
-        variance = torch.maximum(variance, _ALIKE * curves.spread.square())
-    alike = (apart.square() * iterate.diagonal).sum(1) < variance
+    alike = (apart * matrix_product(apart[:, None], iterate.curvature)[:, 0]).sum(1) < variance
     return alike & (apart.abs() <= _NEAR * lm.reach(leader, curves.box)).all(1)
 
 
@@ -147,18 +147,21 @@ def finish(curves: Curves, best: Iterate, damping: float = FINAL_DAMPING) -> tup
     def is_done(step: int, rows: Tensor, live: Curves, now: Iterate, proposal: Proposal) -> Tensor:
         decrements.index_copy_(0, rows, proposal.decrement)
         tolerance = FINAL_TOLERANCE * (1 if step < _CREEPING else 10)
-        return _at_rest(live, now, proposal, tolerance) & ~_is_held_back(live, now, step)
+        at_rest = _at_rest(live, now, proposal, tolerance)
+        if step < _RACE_STEPS and may_have_any(at_rest):
+            at_rest &= ~_is_held_back(live, now)
+        return at_rest
 
     best = _descend(curves, lm.restart(best, damping), _FINAL_STEPS, is_done)
     still_falling = decrements > _RACE_TOLERANCE * best.cost.abs() + curves.noise.square()
     return best, ~still_falling
 
 
-def _is_held_back(curves: Curves, iterate: Iterate, step: int) -> Tensor:
+def _is_held_back(curves: Curves, iterate: Iterate) -> Tensor:
     """Whether only the brake keeps the steps short, as for a start that is many decades off."""
     promised = lm.steepest_reduction(iterate, curves.box, braked=False)
     steep = promised > _STEEP * iterate.cost.abs() + _uncertainty(iterate.cost, curves)
-    return steep & ~lm.last_step_failed(iterate) & (step < _RACE_STEPS)
+    return steep & ~lm.last_step_failed(iterate)
 
 
 def last_step(curves: Curves, best: Iterate) -> Iterate:

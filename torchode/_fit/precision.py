@@ -16,7 +16,7 @@ _CHANGE = 0.01  # Of the data's spread: how far each parameter should move the c
 
 
 def with_noise_measured(curves: Curves, x: Tensor, wanted: Tensor) -> tuple[Curves, Tensor]:
-    """Measure at `x` (curves, P) for the `wanted` curves. Also returns the rows that are noisier."""
+    """Measure at `x` (curves, P) for the `wanted` curves. Also returns the rows that changed."""
     rows = wanted.nonzero()[:, 0]
     if not len(rows):
         return curves, rows
@@ -29,7 +29,7 @@ def with_noise_measured(curves: Curves, x: Tensor, wanted: Tensor) -> tuple[Curv
 
 
 def _noise(curves: Curves, x: Tensor) -> Tensor:
-    """(curves,): the norm of the weighted errors, or 0 if the values are as precise as they look."""
+    """(curves,): the norm of the weighted errors, or 0 if they are those of the float type."""
     weight = curves.typical_weight
     along = noise.positions(torch.arange(noise.SAMPLES, dtype=x.dtype, device=x.device))
     length, levels = _length_of_line(curves, x, weight), []

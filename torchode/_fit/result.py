@@ -257,7 +257,7 @@ class Fits:
 
 
 def _without_marked(covariance: Tensor, marked: Tensor) -> Tensor:
-    """A marked parameter gets an infinite variance, and NaN beside the others that are not fixed."""
+    """A marked parameter gets an infinite variance, and NaN beside those that are not fixed."""
     fixed = (covariance.diagonal(dim1=1, dim2=2) == 0) & ~marked
     lost = (marked[:, :, None] | marked[:, None]) & ~(fixed[:, :, None] | fixed[:, None])
     covariance = covariance.masked_fill(lost, torch.nan)

@@ -15,6 +15,9 @@ import torch
 
 # For float64, torch's are two to four times as fast as NumPy's.
 _FASTER = {getattr(np, name): getattr(torch, name) for name in ("exp", "log", "sin", "cos", "tanh")}
+# So is its arithmetic, with the same bits, where an operand is broadcast along many short rows.
+_ARITHMETIC = {np.add: "add", np.subtract: "sub", np.multiply: "mul", np.true_divide: "truediv"}
+_MANY_ROWS = 100  # Tuned: for fewer, the conversions cost more than they save.
 
 
 class Varied:
@@ -28,6 +31,8 @@ class Varied:
             return NotImplemented
         if ufunc in _FASTER:
             return _apply(lambda array: _FASTER[ufunc](torch.from_numpy(array)).numpy(), self)
+        if ufunc in _ARITHMETIC:
+            return _apply(_OPERATORS[_ARITHMETIC[ufunc]], *arguments)
         return _apply(_power if ufunc is np.power else ufunc, *arguments)
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
@@ -78,11 +83,29 @@ def _power(base: Any, exponent: Any) -> Any:
     )
 
 
+def _through_torch(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    def operation(left: Any, right: Any) -> Any:
+        if _is_plain(left) and _is_plain(right) and left.shape != right.shape:
+            rows = max(math.prod(left.shape[:-1]), math.prod(right.shape[:-1]))
+            if rows >= _MANY_ROWS:
+                return function(torch.from_numpy(left), torch.from_numpy(right)).numpy()
+        return function(left, right)
+
+    return operation
+
+
+def _is_plain(operand: Any) -> bool:
+    """Whether torch can use it as it is, and computes with it as NumPy does."""
+    return type(operand) is np.ndarray and operand.dtype == np.float64 and operand.flags.carray
+
+
 def _define(name: str, function: Callable[..., Any]) -> None:
     setattr(Varied, f"__{name}__", lambda *operands: _apply(function, *operands))
     setattr(Varied, f"__r{name}__", lambda right, left: _apply(function, left, right))
 
 
-for _name in "add sub mul truediv mod and or lt le gt ge eq ne neg pos abs invert".split():  # noqa: SIM905
+_OPERATORS = {name: _through_torch(getattr(operator, name)) for name in _ARITHMETIC.values()}
+for _name in "mod and or lt le gt ge eq ne neg pos abs invert".split():  # noqa: SIM905
     _define(_name, getattr(operator, f"__{_name}__"))
-_define("pow", _power)
+for _name, _function in (_OPERATORS | {"pow": _power}).items():
+    _define(_name, _function)

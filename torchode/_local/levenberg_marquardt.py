@@ -17,7 +17,8 @@ _FASTEST_RELIEF = 0.1  # Tuned; Nielsen has 1/3. The factor on the damping after
 _FIRST_GROWTH = 4.0  # Tuned; Nielsen has 2. The factor on the damping after one failed step.
 _GEOMETRIC_REACH = 3.0  # Tuned: e-folds that count as the width of a geometric coordinate.
 _MOST_REACH = 10.0  # Tuned: magnitudes of a coordinate that count as its width in a wider box.
-_LINEAR_STIFFNESS = 1e-3  # Tuned. The quadratic is exact in a linear coordinate.
+# Both are tuned. The quadratic is exact in a linear coordinate: less damping, and longer steps.
+_LINEAR_STIFFNESS, _LINEAR_REACH = 1e-3, 1e12
 _PINNED = 1e20  # On the diagonal, this decides a coordinate's step whatever the others do.
 
 
@@ -152,9 +153,9 @@ def steepest_reduction(iterate: Iterate, box: Box, braked: bool = True) -> Tenso
 
 def reach(x: Tensor, box: Box) -> Tensor:
     """The length of a long step from `x` in each coordinate: (descents, D)."""
-    size, width = x.abs(), box.upper - box.lower
-    length = torch.minimum(width, _MOST_REACH * torch.maximum(size, box.typical.abs()))
-    length = torch.where(box.linear, width, length)
+    size = x.abs()
+    least = box.typical.abs() * (1 + _LINEAR_REACH * box.linear.to(x))
+    length = torch.minimum(box.upper - box.lower, _MOST_REACH * torch.maximum(size, least))
     if box.geometric is None:
         return length
     return torch.where(box.geometric, _GEOMETRIC_REACH * size, length)

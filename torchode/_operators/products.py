@@ -38,6 +38,12 @@ def matrix_product(a: Tensor, b: Tensor) -> Tensor:
     return torch.cat([(left * right).cumsum_(-1)[..., -1].clone() for left, right in parts])
 
 
+@with_kernel
+def gram_matrix(vectors: Tensor) -> Tensor:
+    """The dot products of all pairs of `vectors` (trials, n, k): (trials, n, n)."""
+    return matrix_product(vectors, vectors.mT)
+
+
 def ordered_dot(a: Tensor, b: Tensor) -> Tensor:
     """(..., D) both -> (..., 1), for the definition of a kernel."""
     if _any_order_will_do(a):

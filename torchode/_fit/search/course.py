@@ -7,8 +7,7 @@ import torch
 from torchode._fit.curves import Curves
 from torchode._fit.descent import race
 from torchode._fit.outcome import Reason
-from torchode._fit.search import evidence, evolution, rounds
-from torchode._fit.search.review import reviewed
+from torchode._fit.search import evidence, evolution, review, rounds
 from torchode._fit.search.standing import Standing, challenged, unsearched
 from torchode._tree import join_trials
 
@@ -23,16 +22,20 @@ def search(block: Curves, seed: int, most_descents: int) -> Iterator[Standing]:
         return standing.where(~in_doubt), standing.where(in_doubt)
 
     first, doubtful = after_round(_after_guess(block), 0)
+    usual = review.usual_variance(block, first)
+    outlying = review.stands_out(block, first, usual)
+    first, later = first.where(~outlying), [first.where(outlying)]
     if len(first.rows):
         yield first
-    later = []
     for number in range(1, len(rounds.ROUNDS)):
         if len(doubtful.rows):
             settled, doubtful = after_round(doubtful, number)
             later.append(settled)
-    if later:
-        rest = _after_evolution(block, join_trials([*later, doubtful]), seed, most_descents)
-        yield reviewed(block, rest, first.best.x, seed, most_descents) if block.nonlinear else rest
+    rest = join_trials([*later, doubtful])
+    if len(rest.rows):
+        rest = _after_evolution(block, rest, seed, most_descents)
+        rest = rest._replace(vouched=rest.vouched & ~review.stands_out(block, rest, usual))
+        yield review.reviewed(block, rest, first.best.x, seed, most_descents)
 
 
 def _after_guess(block: Curves) -> Standing:

@@ -12,11 +12,13 @@ from torchode._local import levenberg_marquardt as lm
 from torchode._local.levenberg_marquardt import Iterate
 
 # All are tuned, but for the factor between the two deviations of a normal variable.
-ENOUGH_FREEDOM = 20  # With fewer degrees of freedom, residuals cannot show a pattern.
+# Residuals can show a pattern if they have so many degrees of freedom, and so many for each
+# parameter: each one that is fitted adds a change of sign.
+_LEAST_FREEDOM, _FREEDOM_FOR_EACH = 20, 6
 _ROUNDINGS = 100  # A residual of so many rounding errors is 0.
 _NEGLIGIBLE = 1e-8  # So is one of this share of the data's spread.
 # Standard deviations of the residuals' autocorrelation. Fitting itself makes it negative.
-_SMOOTH, _ALTERNATING = 3.0, 4.5
+_SMOOTH, _OSCILLATING = 3.0, 4.0
 _FALSE_ALARMS = 1e-3  # About this share of white noise has a window that stands out.
 _DEVIATION_PER_MEAN = math.sqrt(math.pi / 2)
 _PROBED = 3.0  # Standard errors, out to which the cost should be quadratic.
@@ -45,12 +47,20 @@ def lacks_slopes(curves: Curves, best: Iterate) -> Tensor:
     return blind & ~is_exact(curves, best) & (best.cost < torch.inf)
 
 
-def leaves_noise(curves: Curves, best: Iterate) -> Tensor:
-    """Whether the residuals show no pattern. Those of a wrong minimum do, if they are many."""
+def has_many_points(curves: Curves) -> Tensor:
+    """Whether they are enough for a `pattern` to show."""
+    return curves.freedom >= (_FREEDOM_FOR_EACH * curves.box.free.sum(1)).clamp(min=_LEAST_FREEDOM)
+
+
+def pattern(curves: Curves, best: Iterate) -> Tensor:
+    """The strength (curves,) of a pattern in the residuals. Noise rarely gives more than 1.
+
+    The residuals of a wrong minimum show a pattern, if they are many.
+    """
     parts = []
     for rows in curves.slices(2):
         residual, count = _residuals_along_x(curves.take(rows), best.x[rows]), curves.count[rows]
-        parts.append(_are_uncorrelated(residual, count) & _no_window_stands_out(residual, count))
+        parts.append(torch.maximum(_correlation(residual, count), _worst_window(residual, count)))
     return torch.cat(parts)
 
 
@@ -63,20 +73,19 @@ def _residuals_along_x(curves: Curves, x: Tensor) -> Tensor:
         residual = curves.misfit(values, slice(None)).residual[:, 0]
     parts = residual.unflatten(1, (1 + curves.model.is_complex, -1))
     axis = curves.x[0, :, None] if curves.model.own_x else curves.x[None, None]
-    if axis.shape[2:] == parts.shape[2:]:
+    if axis.shape[2:] == parts.shape[2:] and not (axis.diff() >= 0).all():
         parts = parts.take_along_dim(axis.argsort(dim=2, stable=True), 2)
     return parts.flatten(1)
 
 
-def _are_uncorrelated(residual: Tensor, count: Tensor) -> Tensor:
+def _correlation(residual: Tensor, count: Tensor) -> Tensor:
     deviation = residual.square().sum(1) / count.to(residual).sqrt()  # Of the sums below.
-    # At a quarter of a period for each point, an oscillation shows only in the second lag.
-    first, second = ((residual[:, lag:] * residual[:, :-lag]).sum(1) for lag in (1, 2))
-    alternating = torch.minimum(first, second) < -_ALTERNATING * deviation
-    return (first <= _SMOOTH * deviation) & ~alternating
+    # An oscillation of any period is strong in one of the first three lags.
+    lags = torch.stack([(residual[:, lag:] * residual[:, :-lag]).sum(1) for lag in (1, 2, 3)])
+    return torch.maximum(lags[0] / _SMOOTH, lags.abs().amax(0) / _OSCILLATING) / deviation
 
 
-def _no_window_stands_out(residual: Tensor, count: Tensor) -> Tensor:
+def _worst_window(residual: Tensor, count: Tensor) -> Tensor:
     """The multiresolution criterion of Davies and Kovac (2001), Ann. Statist. 29.
 
     It sees a narrow feature that the fit has missed, which hardly shows in a correlation.
@@ -87,7 +96,7 @@ def _no_window_stands_out(residual: Tensor, count: Tensor) -> Tensor:
     while 8 * width <= residual.shape[1]:
         sums, width = sums[:, width:] + sums[:, :-width], 2 * width
         largest = torch.maximum(largest, sums.abs().amax(1) / math.sqrt(width))
-    return largest <= limit
+    return largest / limit
 
 
 def profile_directions(curves: Curves, best: Iterate) -> Tensor:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchode._fit.curves import Curves
-from torchode._fit.search import starts
+from torchode._fit.search import evidence, starts
 from torchode._fit.search.rounds import LAST, challenged_by_all, descents_in
 from torchode._fit.search.standing import Standing, challenged
 from torchode._tree import join_trials, put_trials, take_trials
@@ -20,7 +20,26 @@ from torchode._tree import join_trials, put_trials, take_trials
 # All are tuned.
 _BORROWED = 3  # Starts from the solutions of other curves.
 _FIRST_BORROWERS, _FIRST_AUDITED = 256, 8  # Suspects that are tried in any case.
+_OUTLYING = (
+    3.0  # Times the usual variance. With 20 degrees of freedom, chance gives it to 1 in 1e5.
+)
 _ERROR = 0.01  # The share by which a cost must fall to show that more suspects are worth trying.
+
+
+def usual_variance(block: Curves, standing: Standing) -> Tensor:
+    """The median of the variances; NaN if there are none."""
+    variance = _variance(block, standing)
+    return torch.cat([variance, variance.new_full((1,), torch.nan)]).nanmedian()
+
+
+def stands_out(block: Curves, standing: Standing, usual: Tensor) -> Tensor:
+    """Whether a fit is so much worse than the usual one that even residuals of noise are suspect."""
+    exact = evidence.is_exact(standing.of(block), standing.best)
+    return (_variance(block, standing) > _OUTLYING * usual) & ~exact
+
+
+def _variance(block: Curves, standing: Standing) -> Tensor:
+    return standing.best.cost / block.freedom[standing.rows].clamp(min=1)
 
 
 def reviewed(
@@ -39,6 +58,8 @@ def reviewed(
         most = most_descents // (1 + _BORROWED)
         return _while_it_helps(block, standing, borrow, ~standing.vouched, _FIRST_BORROWERS, most)
 
+    if not block.nonlinear:
+        return standing
     standing = after_borrowing(standing)
     if not block.model.batched:  # The audit would take far longer than the search.
         return standing
@@ -57,8 +78,7 @@ def _while_it_helps(
     most_at_once: int,
 ) -> Standing:
     """Challenge the `count` worst suspects, and twice as many each time that some were wrong."""
-    variance = standing.best.cost / block.freedom[standing.rows].clamp(min=1)
-    waiting = suspects.nonzero()[:, 0]
+    variance, waiting = _variance(block, standing), suspects.nonzero()[:, 0]
     waiting = waiting[variance[waiting].argsort(descending=True, stable=True)]
     while len(waiting):
         places, waiting, count = waiting[:count], waiting[count:], 2 * count

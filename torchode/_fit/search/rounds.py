@@ -22,26 +22,28 @@ class Round(NamedTuple):
     errors: tuple[float, ...]  # The lengths of the hops along the profiles.
     along_axes: int  # Starts for each nonlinear parameter, with the others as in the best fit.
     in_planes: int  # As many again, in which two parameters change.
-    # How many of the starts from cells, of all rounds so far, must have reached a fit to settle it:
-    clear: int  # one that is regular, and whose many residuals show no pattern;
-    plausible: int  # one whose residuals show no pattern, if this round did not improve on it;
-    other: int  # any other, on the same condition.
+    # A fit that this round has not improved is settled if so many of the starts from cells, of all
+    # rounds so far, have reached it:
+    noise: int  # one whose many residuals show no pattern;
+    few: int  # one whose few residuals show none;
+    other: int  # any other.
 
 
 # All is tuned, on the first 16 families of the benchmark `fit_honesty`.
 _NEVER = 10**6
-LAST = Round(128, 64, 64, (3, 20), 4, 8, clear=2, plausible=6, other=12)
+LAST = Round(128, 64, 64, (3, 20), 4, 8, noise=3, few=6, other=6)
 ROUNDS = (
-    Round(16, 32, 2, (), 0, 0, clear=2, plausible=_NEVER, other=_NEVER),
-    Round(16, 32, 4, (4,), 0, 0, clear=2, plausible=6, other=_NEVER),
-    Round(16, 64, 8, (2, 12), 2, 0, clear=3, plausible=8, other=_NEVER),
-    Round(32, 64, 24, (6, 30), 4, 4, clear=3, plausible=8, other=12),
+    Round(16, 31, 2, (), 0, 0, noise=_NEVER, few=_NEVER, other=_NEVER),
+    Round(16, 31, 4, (4,), 0, 0, noise=3, few=6, other=_NEVER),
+    Round(16, 64, 8, (2, 12), 2, 0, noise=4, few=8, other=_NEVER),
+    Round(32, 64, 24, (6, 30), 4, 4, noise=4, few=8, other=8),
     LAST,
     LAST,
 )
 _NEAR_SAMPLES = 16  # Among which a start along an axis or in a plane is the best.
 _EARLY = 2  # Rounds whose samples cover at most so many nonlinear parameters densely.
 _AUDITS = 2  # Rounds like the last, in a review.
+_FAINT = 1.3  # A pattern up to this strength is put down to chance, once hops have been tried.
 
 
 def descents_in(round_: Round, curves: Curves) -> int:
@@ -53,10 +55,13 @@ def descents_in(round_: Round, curves: Curves) -> int:
 def run(curves: Curves, before: Standing, seed: int, number: int) -> Standing:
     round_ = ROUNDS[number]
     points = _starts(curves, before.best, round_, seed, number)
-    count, has_best = points.shape[1], int(number > 0 or curves.guess is not None)
+    count = points.shape[1]
+    has_best = int(number > 0 or curves.guess is not None)
     if has_best:
         points = torch.cat([before.best.x[:, None], points], 1)
-    curves, (best, reached) = _race_despite_noise(curves, points, hasty=number == 0)
+    # Where residuals can vouch for a fit, one good descent mostly settles it.
+    greedy = evidence.has_many_points(curves) & (number == 0)
+    curves, (best, reached) = _race_despite_noise(curves, points, greedy)
 
     stood = ~clearly_below(best.cost, before.best.cost, curves)
     # A start that was made from the best fit is no independent evidence for it.
@@ -85,24 +90,22 @@ def _starts(curves: Curves, best: Iterate, round_: Round, seed: int, number: int
     found = [starts.spread_starts(curves, seed, number, *spread, roughly=number < _EARLY)]
     if round_.errors and curves.nonlinear:
         found.append(starts.profile_starts(curves, best, round_.errors))
-    if round_.along_axes and curves.nonlinear:
-        found.append(
-            starts.axis_starts(curves, best.x, seed, number, round_.along_axes, _NEAR_SAMPLES)
-        )
+    if (count := round_.along_axes) and curves.nonlinear:
+        found.append(starts.axis_starts(curves, best.x, seed, number, count, _NEAR_SAMPLES))
     if round_.in_planes and len(curves.nonlinear) > 2:  # The cells cover two.
         count = round_.in_planes * len(curves.nonlinear)
         found.append(starts.plane_starts(curves, best.x, seed, number, count, _NEAR_SAMPLES))
     return torch.cat(found, 1)
 
 
-def _race_despite_noise(curves: Curves, points: Tensor, hasty: bool) -> tuple[Curves, Race]:
+def _race_despite_noise(curves: Curves, points: Tensor, greedy: Tensor) -> tuple[Curves, Race]:
     """A race, which is run again for the curves whose model turns out to be imprecise."""
-    found = race(curves, points, hasty)
+    found = race(curves, points, greedy)
     curves, rows = with_noise_measured(
         curves, found.best.x, evidence.lacks_slopes(curves, found.best)
     )
     if len(rows):
-        found = put_trials(found, rows, race(curves.take(rows), points[rows], hasty))
+        found = put_trials(found, rows, race(curves.take(rows), points[rows], greedy[rows]))
     return curves, found
 
 
@@ -113,15 +116,20 @@ def _verdict(
     round_, exact = ROUNDS[number], evidence.is_exact(curves, best)
     if not curves.nonlinear and curves.loss.is_convex:  # There is only one minimum.
         return hits > 0, hits > 0
-    no_pattern = evidence.leaves_noise(curves, best) & ~exact
-    plainly_noise = no_pattern & (curves.freedom >= evidence.ENOUGH_FREEDOM)
-    unbeaten = stood & (hits >= torch.where(no_pattern, round_.plausible, round_.other))
+    pattern, many = evidence.pattern(curves, best), evidence.has_many_points(curves)
+    plainly_noise = many & (pattern <= (_FAINT if number else 1)) & ~exact
+    maybe_noise = ~many & (pattern <= 1) & ~exact
+    needed = torch.where(maybe_noise, round_.few, round_.other).masked_fill(
+        plainly_noise, round_.noise
+    )
+    unbeaten = stood & (hits >= needed)
     # On a plateau, descents agree because they cannot move.
     unbeaten &= plainly_noise | ~evidence.is_flat(curves, best)
-    if_regular = plainly_noise & (hits >= round_.clear)
-    if number < _EARLY and len(curves.nonlinear) > _EARLY:
-        if_regular, unbeaten = if_regular | unbeaten, unbeaten & plainly_noise
+    is_sparse = number < _EARLY and len(curves.nonlinear) > _EARLY
+    must_be_regular = unbeaten & maybe_noise & is_sparse
     regular = torch.zeros_like(exact)
-    if len(rows := if_regular.nonzero()[:, 0]):
+    if len(rows := (plainly_noise | must_be_regular).nonzero()[:, 0]):
         regular[rows] = evidence.is_regular(curves.take(rows), take_trials(best, rows))
-    return exact | unbeaten | regular, exact | (plainly_noise & (regular | unbeaten))
+    unbeaten &= regular | ~must_be_regular
+    clear = plainly_noise & regular
+    return exact | clear | unbeaten, exact | clear | (plainly_noise & unbeaten)

@@ -16,7 +16,7 @@ const Kernel KERNELS[] = {
     ENTRY(uniform), ENTRY(chance), ENTRY(integers), ENTRY(donors),
     /* population.h */
     ENTRY(choose), ENTRY(extent), ENTRY(spread), ENTRY(column_sums), ENTRY(matrix_product),
-    ENTRY(take), ENTRY(count_changed),
+    ENTRY(gram_matrix), ENTRY(take), ENTRY(count_changed),
     /* selection.h */
     ENTRY(nan_last), ENTRY(ranking), ENTRY(replace), ENTRY(pair_off), ENTRY(survivors),
     ENTRY(fittest_of_both), ENTRY(overwrite_oldest), ENTRY(keep_best), ENTRY(add_to_archive),

@@ -87,6 +87,29 @@ KERNEL(matrix_product, "fNK fKD > fND") {
     }
 }
 
+KERNEL(gram_matrix, "fNK > fNN") {
+    enum { TOGETHER = 4 }; /* A sum waits for itself, so several run side by side. */
+    ptrdiff_t rows = SIZE('N'), terms = SIZE('K');
+    const real *restrict vectors = ITEM(0);
+    real *restrict out = ITEM(1);
+    for (ptrdiff_t i = 0, j = 0; i < rows;) {
+        ptrdiff_t left[TOGETHER], right[TOGETHER];
+        EACH(pair, TOGETHER) { /* The next pairs of the lower triangle, or else the first again. */
+            left[pair] = i < rows ? i : 0;
+            right[pair] = i < rows ? j : 0;
+            if (++j > i) i++, j = 0;
+        }
+        double sum[TOGETHER] = {0};
+        EACH(k, terms) EACH(pair, TOGETHER) {
+            sum[pair] += vectors[left[pair] * terms + k] * vectors[right[pair] * terms + k];
+        }
+        EACH(pair, TOGETHER) {
+            out[left[pair] * rows + right[pair]] = (real)sum[pair];
+            out[right[pair] * rows + left[pair]] = (real)sum[pair];
+        }
+    }
+}
+
 KERNEL(take, "fND iK > fKD") {
     ptrdiff_t size = SIZE('N'), dim = SIZE('D');
     const real *x = ITEM(0);
