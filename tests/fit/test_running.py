@@ -70,13 +70,14 @@ def test_ctrl_c_keeps_the_finished_curves(expected):
             raise KeyboardInterrupt
         return sinusoid(t, *p)
 
-    fit(model, TIMES, Y, BOUNDS, seed=0)
+    y = np.concatenate([Y, [np.cos(TIMES**3)]])  # The last takes longest.
+    fit(model, TIMES, y, BOUNDS, seed=0)
     limit = 2 * len(calls) - 1
     with pytest.raises(KeyboardInterrupt) as caught:
-        fit(model, TIMES, Y, BOUNDS, seed=0)
+        fit(model, TIMES, y, BOUNDS, seed=0)
     partial = caught.value.partial_result
     assert set(partial.reason) == {"agreed", "unfinished"}
-    assert torch.equal(partial.params[partial.success], expected.params[partial.success])
+    assert torch.equal(partial.params[partial.success], expected.params[partial.success[:-1]])
 
 
 @pytest.mark.slow

@@ -21,7 +21,8 @@ _SAME_COST = 1e-4  # Two minima that differ by less are equally good.
 _STALL = 1e-4  # A descent has stalled if one parameter alone promises more.
 _STEEP = 1e-2  # A descent does not rest while one parameter promises more, unless a step fails.
 FINAL_DAMPING = 1e-7  # So low that a long, flat valley shows in the decrement.
-_CREEPING = 5  # Steps, after which a finish is in a valley where more digits mean nothing.
+# After so many steps a finish is in a flat valley. Its tolerance is then of one point's cost.
+_CREEPING, _CREEPING_TOLERANCE = 5, 1e-6
 _RESOLUTIONS = 100  # By so many of its noise levels, a cost may be off.
 _PATIENCE, _GRACE = 30, 2  # A start gives up if so many steps like its next would not catch up.
 _NEAR = 0.1  # Of the reach: farther apart than this, two descents have not met.
@@ -77,9 +78,11 @@ def _descend(curves: Curves, iterate: Iterate, steps: int, is_done: StoppingRule
     return every
 
 
-def _at_rest(curves: Curves, iterate: Iterate, proposal: Proposal, tolerance: float) -> Tensor:
-    tolerance = max(tolerance, torch.finfo(iterate.cost.dtype).eps)
-    enough = tolerance * iterate.cost.abs() + curves.noise.square()
+def _at_rest(
+    curves: Curves, iterate: Iterate, proposal: Proposal, tolerance: Tensor | float
+) -> Tensor:
+    eps = torch.finfo(iterate.cost.dtype).eps
+    enough = (tolerance + eps) * iterate.cost.abs() + curves.noise.square()
     # A decrement below 0 comes from a matrix that rounding has made singular: damping mends it.
     return proposal.decrement.abs() <= enough
 
@@ -101,33 +104,41 @@ def race(curves: Curves, starts: Tensor, greedy: Tensor | None = None) -> Race:
     runners, x = curves.take(owners), starts.flatten(0, 1)
     iterate = lm.begin(x, runners.quadratic(x))
     costs, points = iterate.cost.clone(), x.clone()
-    joined = torch.arange(len(points), device=points.device)  # Each one's leader, or itself.
+    joined = torch.arange(len(x), device=x.device)  # Each one's leader, or itself.
     running = costs < torch.inf
+    only_one = torch.zeros_like(running) if greedy is None else greedy[owners]
+    all_greedy = not may_have_any(~only_one)
+
+    def least_of(values: Tensor) -> Tensor:
+        """For each descent, the place of its curve's least value."""
+        return (firsts + values.view(total, count).argmin(1))[owners]
 
     def is_done(step: int, rows: Tensor, live: Curves, now: Iterate, proposal: Proposal) -> Tensor:
+        done = _at_rest(live, now, proposal, _RACE_TOLERANCE)
+        if step == 0:
+            predicted = (now.cost - proposal.predicted_reduction).nan_to_num(torch.inf, torch.inf)
+            done |= only_one & (rows != least_of(predicted))
+        if all_greedy:
+            return done
         costs.index_copy_(0, rows, now.cost)
         points.index_copy_(0, rows, now.x)
-        leader = (firsts + costs.view(total, count).argmin(1))[owners[rows]]
-        behind = now.cost - costs[leader]
+        leader = least_of(costs)[rows]
+        behind = (now.cost - costs[leader]).masked_fill(only_one[rows], 0)
         joins = (behind > 0) & _meets(live, now, proposal, points.index_select(0, leader))
         joined.index_copy_(0, rows, leader.where(joins & running[rows], joined[rows]))
-        done = joins | _at_rest(live, now, proposal, _RACE_TOLERANCE)
-        if greedy is not None and step == 0:
-            predicted = costs.index_copy(0, rows, now.cost - proposal.predicted_reduction)
-            favourite = predicted.nan_to_num(torch.inf, torch.inf).view(total, count).argmin(1)
-            done = torch.where(greedy[owners], rows != (firsts + favourite)[owners], done)
+        done |= joins
         if step >= _GRACE:
             done |= _PATIENCE * proposal.decrement.abs() < behind
         running.index_copy_(0, rows, running[rows] & ~done)
         return done
 
     iterate = _descend(runners, iterate, _RACE_STEPS, is_done)
-    least, winner = costs.view(total, count).min(1)
+    least, winner = iterate.cost.view(total, count).min(1)
     tie = least + 10 * _RACE_TOLERANCE * least.abs() + _uncertainty(least, curves)
-    winner = winner.masked_fill(costs[firsts] <= tie, 0)
+    winner = winner.masked_fill(iterate.cost[firsts] <= tie, 0)
     for _ in range(3):  # A leader may itself have joined another.
         joined = joined[joined]
-    ends = costs[joined].view(total, count)
+    ends = iterate.cost[joined].view(total, count)
     reached = (ends <= _highest_equal(least, curves)[:, None]) & (ends < torch.inf)
     return Race(take_trials(iterate, firsts + winner), reached)
 
@@ -146,7 +157,9 @@ def finish(curves: Curves, best: Iterate, damping: float = FINAL_DAMPING) -> tup
 
     def is_done(step: int, rows: Tensor, live: Curves, now: Iterate, proposal: Proposal) -> Tensor:
         decrements.index_copy_(0, rows, proposal.decrement)
-        tolerance = FINAL_TOLERANCE * (1 if step < _CREEPING else 10)
+        tolerance: Tensor | float = FINAL_TOLERANCE
+        if step >= _CREEPING:
+            tolerance = (_CREEPING_TOLERANCE / live.count).clamp(min=FINAL_TOLERANCE / 10)
         at_rest = _at_rest(live, now, proposal, tolerance)
         if step < _RACE_STEPS and may_have_any(at_rest):
             at_rest &= ~_is_held_back(live, now)

@@ -32,6 +32,7 @@ def prepared(job: Job, device: torch.device) -> tuple[Job, str | None]:
         model, count = first_call(model, _x_of_first(x, job), points[0, 0])
         if job.data.residuals:
             job, n = dataclasses.replace(job, data=job.data.with_length(count)), count
+    x = x.nan_to_num(1) if job.data.residuals else x
     x = _distinct_rows(x) if model.own_x else x
     if worth_trying:
         model, obstacle = adapt(model, x, points, n)

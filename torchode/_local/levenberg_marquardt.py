@@ -112,14 +112,17 @@ def accept(iterate: Iterate, proposal: Proposal, there: Quadratic) -> Iterate:
     better = there.cost < iterate.cost
     gain_ratio = ((iterate.cost - there.cost) / proposal.predicted_reduction).nan_to_num()
     relief = (1 - (2 * gain_ratio.clamp(0, 1) - 1) ** 3).clamp(min=_FASTEST_RELIEF)
-    damping = iterate.damping * torch.where(better, relief, iterate.growth)
+    eps = torch.finfo(relief.dtype).eps
+    # A step that rounding hides has not failed: it was too short.
+    hidden = proposal.predicted_reduction.abs() < 4 * eps * iterate.cost
+    factor = torch.where(better, relief, iterate.growth).masked_fill(hidden, _FASTEST_RELIEF)
     return Iterate(
         torch.where(better[:, None], proposal.x, iterate.x),
         torch.where(better, there.cost, iterate.cost),
         torch.where(better[:, None], there.gradient, iterate.gradient),
         torch.where(better[:, None, None], there.curvature, iterate.curvature),
-        damping.clamp(4 * torch.finfo(damping.dtype).eps, _PINNED),
-        torch.where(better, _FIRST_GROWTH, 2 * iterate.growth),
+        (iterate.damping * factor).clamp(4 * eps, _PINNED),
+        torch.where(better | hidden, _FIRST_GROWTH, 2 * iterate.growth),
     )
 
 

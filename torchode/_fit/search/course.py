@@ -35,7 +35,7 @@ def search(block: Curves, seed: int, most_descents: int) -> Iterator[Standing]:
     if len(rest.rows):
         rest = _after_evolution(block, rest, seed, most_descents)
         rest = rest._replace(vouched=rest.vouched & ~review.stands_out(block, rest, usual))
-        yield review.reviewed(block, rest, first.best.x, seed, most_descents)
+        yield review.reviewed(block, rest, first, seed, most_descents)
 
 
 def _after_guess(block: Curves) -> Standing:

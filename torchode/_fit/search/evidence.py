@@ -22,6 +22,7 @@ _SMOOTH, _OSCILLATING = 3.0, 4.0
 _FALSE_ALARMS = 1e-3  # About this share of white noise has a window that stands out.
 _DEVIATION_PER_MEAN = math.sqrt(math.pi / 2)
 _PROBED = 3.0  # Standard errors, out to which the cost should be quadratic.
+_TOO_SHORT = 0.1  # Of those: a probe that a bound cuts so short shows nothing.
 _QUADRATIC = 2.0  # The factor by which the cost's rise there may differ from the quadratic's.
 _EXPLAINED = 0.5  # The least share of the data's variance that a good fit accounts for.
 
@@ -121,10 +122,13 @@ def is_regular(curves: Curves, best: Iterate) -> Tensor:
     if not curves.nonlinear:
         return regular
     directions = _PROBED * profile_directions(curves, best)
-    probes = (x[:, None] + torch.cat([directions, -directions], 1)).clamp(
-        box.lower[:, None], box.upper[:, None]
-    )
-    expected = lm.predicted_rise(best, probes - x[:, None])
-    rise = curves.costs(probes) - best.cost[:, None]
+    steps = torch.cat([directions, -directions], 1)
+    room = torch.where(steps > 0, (box.upper - x)[:, None], (x - box.lower)[:, None])
+    share = (room / steps.abs()).nan_to_num(1, 1).amin(2).clamp(max=1)  # That stays in the box.
+    steps = steps * share[..., None]
+    probes = (x[:, None] + steps).clamp(box.lower[:, None], box.upper[:, None])
+    rise, expected = curves.costs(probes) - best.cost[:, None], lm.predicted_rise(best, steps)
     as_expected = (rise < _QUADRATIC * expected) & (expected < _QUADRATIC * rise)
-    return regular & (as_expected | ~box.free[:, curves.nonlinear * 2]).all(1)
+    passed = (as_expected | (share < _TOO_SHORT)).view(len(x), 2, -1).all(1)
+    narrower_than_box = share.view(len(x), 2, -1).sum(1) >= 1
+    return regular & ((passed & narrower_than_box) | ~box.free[:, curves.nonlinear]).all(1)

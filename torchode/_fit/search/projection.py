@@ -31,7 +31,8 @@ def best_of_cells(curves: Curves, members: Tensor, points: Tensor) -> tuple[Tens
     per_cell = each * curves.y.shape[1] * (1 + len(curves.model.linear))
     room = curves.room * (_TABLES if members.shape[1] > 1 else 4)
     cells_at_once = max(1, room // per_cell)
-    groups_at_once = max(1, cells_at_once // cells)
+    for_costs = curves.room // (2 * members.shape[1] * cells * each)
+    groups_at_once = max(1, min(cells_at_once // cells, for_costs))
     rows = [
         _joined([_best_of_table(curves, some, part) for part in mine.split(cells_at_once, 1)], 2)
         for some, mine in zip(

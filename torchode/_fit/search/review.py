@@ -19,6 +19,7 @@ from torchode._tree import join_trials, put_trials, take_trials
 
 # All are tuned.
 _BORROWED = 3  # Starts from the solutions of other curves.
+_PASSES = 8  # Of borrowing, at most.
 _FIRST_BORROWERS, _FIRST_AUDITED = 256, 8  # Suspects that are tried in any case.
 _OUTLYING = (
     3.0  # Times the usual variance. With 20 degrees of freedom, chance gives it to 1 in 1e5.
@@ -33,7 +34,7 @@ def usual_variance(block: Curves, standing: Standing) -> Tensor:
 
 
 def stands_out(block: Curves, standing: Standing, usual: Tensor) -> Tensor:
-    """Whether a fit is so much worse than the usual one that even residuals of noise are suspect."""
+    """Whether a fit is so much worse than usual that even residuals of noise are suspect."""
     exact = evidence.is_exact(standing.of(block), standing.best)
     return (_variance(block, standing) > _OUTLYING * usual) & ~exact
 
@@ -43,30 +44,43 @@ def _variance(block: Curves, standing: Standing) -> Tensor:
 
 
 def reviewed(
-    block: Curves, standing: Standing, others: Tensor, seed: int, most_descents: int
+    block: Curves, standing: Standing, others: Standing, seed: int, most_descents: int
 ) -> Standing:
-    """`others` (count, P) are the solutions of the block's curves that are not in `standing`."""
-
-    def after_borrowing(standing: Standing) -> Standing:
-        solutions = torch.cat([others, standing.best.x[standing.best.cost < torch.inf]])
-        if len(solutions) < 2:
-            return standing
-
-        def borrow(curves: Curves, some: Standing) -> Standing:
-            return challenged(curves, some, starts.borrowed_starts(curves, solutions, _BORROWED))
-
-        most = most_descents // (1 + _BORROWED)
-        return _while_it_helps(block, standing, borrow, ~standing.vouched, _FIRST_BORROWERS, most)
-
+    """`others` are the block's curves that are not in `standing`."""
     if not block.nonlinear:
         return standing
-    standing = after_borrowing(standing)
+    standing = _after_borrowing(block, standing, others, most_descents)
     if not block.model.batched:  # The audit would take far longer than the search.
         return standing
     untried = ~standing.vouched & (standing.starts < descents_in(LAST, block))
     audit, most = partial(challenged_by_all, seed=seed), most_descents // descents_in(LAST, block)
     audited = _while_it_helps(block, standing, audit, untried, _FIRST_AUDITED, most)
-    return after_borrowing(audited) if _shows_errors(audited, standing) else audited
+    if _shows_errors(audited, standing):
+        return _after_borrowing(block, audited, others, most_descents)
+    return audited
+
+
+def _after_borrowing(
+    block: Curves, standing: Standing, others: Standing, most_descents: int
+) -> Standing:
+    """A fit that was mended can mend its neighbours in turn."""
+    for _ in range(_PASSES):
+        lenders = join_trials([others, standing])
+        lenders = lenders.where(lenders.best.cost < torch.inf)
+        if len(lenders.rows) < 2:
+            break
+        # By variance, so that one start comes from the fits that are most likely right.
+        solutions = lenders.best.x[_variance(block, lenders).argsort(stable=True)]
+        borrow, before = partial(_challenged_by, solutions), standing
+        most = most_descents // (1 + _BORROWED)
+        standing = _while_it_helps(block, before, borrow, ~before.vouched, _FIRST_BORROWERS, most)
+        if not _shows_errors(standing, before):
+            break
+    return standing
+
+
+def _challenged_by(solutions: Tensor, curves: Curves, standing: Standing) -> Standing:
+    return challenged(curves, standing, starts.borrowed_starts(curves, solutions, _BORROWED))
 
 
 def _while_it_helps(

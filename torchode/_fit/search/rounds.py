@@ -42,6 +42,7 @@ ROUNDS = (
 )
 _NEAR_SAMPLES = 16  # Among which a start along an axis or in a plane is the best.
 _EARLY = 2  # Rounds whose samples cover at most so many nonlinear parameters densely.
+_ONE_TERM = 3  # Nonlinear parameters, such as a rate, a frequency and a phase.
 _AUDITS = 2  # Rounds like the last, in a review.
 _FAINT = 1.3  # A pattern up to this strength is put down to chance, once hops have been tried.
 
@@ -60,7 +61,7 @@ def run(curves: Curves, before: Standing, seed: int, number: int) -> Standing:
     if has_best:
         points = torch.cat([before.best.x[:, None], points], 1)
     # Where residuals can vouch for a fit, one good descent mostly settles it.
-    greedy = evidence.has_many_points(curves) & (number == 0)
+    greedy = evidence.has_many_points(curves) & (number == 0 and _hits_for_a_clear_fit(curves) == 1)
     curves, (best, reached) = _race_despite_noise(curves, points, greedy)
 
     stood = ~clearly_below(best.cost, before.best.cost, curves)
@@ -109,6 +110,11 @@ def _race_despite_noise(curves: Curves, points: Tensor, greedy: Tensor) -> tuple
     return curves, found
 
 
+def _hits_for_a_clear_fit(curves: Curves) -> int:
+    """A model of several terms can fit a weak one to the noise, and pass every check."""
+    return 1 if len(curves.nonlinear) <= _ONE_TERM else 2
+
+
 def _verdict(
     curves: Curves, best: Iterate, hits: Tensor, stood: Tensor, number: int
 ) -> tuple[Tensor, Tensor]:
@@ -132,4 +138,5 @@ def _verdict(
         regular[rows] = evidence.is_regular(curves.take(rows), take_trials(best, rows))
     unbeaten &= regular | ~must_be_regular
     clear = plainly_noise & regular
-    return exact | clear | unbeaten, exact | clear | (plainly_noise & unbeaten)
+    settled = exact | unbeaten | (clear & (hits >= _hits_for_a_clear_fit(curves)))
+    return settled, exact | clear | (plainly_noise & unbeaten)

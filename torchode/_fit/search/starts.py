@@ -15,10 +15,10 @@ from torchode._fit.search.projection import best_of_cells, best_of_own_cells
 from torchode._local.levenberg_marquardt import Box, Iterate, reach
 
 # All are tuned.
-_UNSHARED = 4  # Samples that each curve must evaluate for itself are so many times fewer.
-_UNBATCHED = 8  # And so are those of a model that takes one set at a time.
+_FEWER = 4  # Times fewer samples, if each curve must evaluate them, or at first along one axis.
+_UNBATCHED = 8  # Times fewer again, for a model that takes one set at a time.
 _MOST_VALUES = 2**22  # In a cell. Very long curves get fewer samples, the same on every device.
-_SOLUTIONS, _CELLS = 256, 8  # Of other curves: how many are ranked, and in how many parts.
+_SOLUTIONS = 256  # Of other curves, that are ranked.
 _TOWARDS_A_BOUND = 0.9  # The share of the way that a hop may go. On a bound, many models are flat.
 
 
@@ -36,7 +36,9 @@ def spread_starts(
     """
     members = _groups(curves, roughly)
     shares_table = members.shape[1] > 1 or _have_one_table(curves)
-    each = _affordable(curves, each if shares_table else each // _UNSHARED)
+    if not shares_table or (number == 0 and len(curves.nonlinear) == 1):
+        each //= _FEWER
+    each = _affordable(curves, each)
     dim = curves.box.lower.shape[1]
     drawn = samples.draw(seed, number, cells, each, dim, tuple(curves.nonlinear))
     in_box = partial(samples.place, drawn, widening=number)
@@ -71,7 +73,7 @@ def _groups(curves: Curves, roughly: bool) -> Tensor:
     if not roughly or curves.model.own_x or (differ & box.free.any(0)).any():
         return rows[:, None]
     # So many groups that their tables cost ever less beside the curves, and are ever more exact.
-    size = math.ceil(2 * math.sqrt(curves.total))
+    size = math.ceil(4 * math.sqrt(curves.total))
     for known in box.lower.expand(curves.total, -1)[:, differ].unbind(1):
         rows = rows[known[rows].argsort(stable=True)]
     return torch.cat([rows, rows[-1:].expand(-curves.total % size)]).view(-1, size)
@@ -141,10 +143,10 @@ def _partly_resampled(
 
 
 def borrowed_starts(curves: Curves, solutions: Tensor, count: int) -> Tensor:
-    """Those of other curves' `solutions` (any, P) that fit each curve best: (curves, count, P)."""
+    """From each of `count` parts of other curves' `solutions` (any, P), the one that fits best."""
     members = _groups(curves, roughly=True)
-    cells = min(_CELLS, len(solutions))
-    most = _SOLUTIONS if members.shape[1] > 1 else _SOLUTIONS // _UNSHARED
+    cells = min(count, len(solutions))
+    most = _SOLUTIONS if members.shape[1] > 1 else _SOLUTIONS // _FEWER
     each = min(_affordable(curves, most // cells), len(solutions) // cells)
     chosen = torch.arange(cells * each, device=solutions.device) * len(solutions) // (cells * each)
     points = solutions[chosen].view(1, cells, each, -1)
@@ -152,4 +154,4 @@ def borrowed_starts(curves: Curves, solutions: Tensor, count: int) -> Tensor:
     def within(box: Box) -> Tensor:
         return points.clamp(box.lower[:, None, None], box.upper[:, None, None])
 
-    return _best_starts(curves, members, within, cells * each, min(count, cells))
+    return _best_starts(curves, members, within, cells * each, cells)
