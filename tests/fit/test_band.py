@@ -112,7 +112,7 @@ def test_a_sigma_for_each_point_is_needed_again_at_a_new_x():
 
 
 def test_without_a_degree_of_freedom_the_band_is_infinite():
-    fits = fit(decay, T[::4], decay(T[::4], *TRUTH) + [0, 0.01, 0], BOUNDS, seed=0)
+    fits = fit(decay, T[::4], decay(T[::4], *TRUTH) + np.array([0, 0.01, 0]), BOUNDS, seed=0)
     assert torch.stack(fits.band(NEW, prediction=True)).isinf().all()
 
 

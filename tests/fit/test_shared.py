@@ -123,7 +123,7 @@ def test_a_curve_with_fewer_points_than_parameters_borrows_the_shared_one():
 
 
 def test_own_parameters_at_their_bounds_stay_there():
-    truth, y = make(10, [1])
+    _, y = make(10, [1])
     bounds = [(0, 10), (0.01, 10), (0.3, 5)]
     fits = fit(decay, T, y, bounds, shared=["rate"], seed=0)
     held = fits.at_bound[:, 2].numpy()

@@ -1,4 +1,4 @@
-"""Wrong minima, edges, imprecise models and absurd boxes: a fit is right, or says that it is not."""
+"""Wrong minima, edges, imprecise models and absurd boxes: a fit is right, or says otherwise."""
 
 import numpy as np
 import pytest

@@ -33,7 +33,7 @@ class Curves(NamedTuple):
     whitening: Tensor | None  # (n, n)
     y: Tensor  # (curves, n): 0 in a gap
     weight: Tensor | None  # (curves, n): 1 / sigma, and 0 in a gap. None stands for ones.
-    count: Tensor  # (curves,): the points that are not gaps
+    observations: Tensor  # (curves,): the points that are not gaps
     spread: Tensor  # (curves,): the norm of the weighted data about their mean
     rounding: Tensor  # (curves,): the norm of their rounding errors
     noise: Tensor  # (curves,): the same of the model's values; `rounding` unless found to be more
@@ -47,7 +47,7 @@ class Curves(NamedTuple):
     @property
     def freedom(self) -> Tensor:
         """(curves,): points less free parameters."""
-        return self.count - self.box.free.sum(1)
+        return self.observations - self.box.free.sum(1)
 
     @property
     def nonlinear(self) -> list[int]:
@@ -62,7 +62,9 @@ class Curves(NamedTuple):
 
     def resolution(self, cost: Tensor) -> Tensor:
         """(curves,): the standard deviation that the model's noise gives to a cost."""
-        return self.noise * (self.noise + 2 * (cost.nan_to_num(0, 0) / self.count).abs().sqrt())
+        return self.noise * (
+            self.noise + 2 * (cost.nan_to_num(0, 0) / self.observations).abs().sqrt()
+        )
 
     def take(self, rows: Rows) -> "Curves":
         def pick(tensor: Any) -> Any:
@@ -77,7 +79,7 @@ class Curves(NamedTuple):
             x=self.x[:, rows] if self.model.own_x else self.x,
             y=pick(self.y),
             weight=pick(self.weight),
-            count=pick(self.count),
+            observations=pick(self.observations),
             spread=pick(self.spread),
             rounding=pick(self.rounding),
             noise=pick(self.noise),

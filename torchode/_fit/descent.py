@@ -146,7 +146,7 @@ def race(curves: Curves, starts: Tensor, greedy: Tensor | None = None) -> Race:
 def _meets(curves: Curves, iterate: Iterate, proposal: Proposal, leader: Tensor) -> Tensor:
     """Whether the next step ends within about a standard error of the leader."""
     apart = proposal.x - leader
-    variance = (iterate.cost - proposal.predicted_reduction) / curves.count
+    variance = (iterate.cost - proposal.predicted_reduction) / curves.observations
     alike = (apart * matrix_product(apart[:, None], iterate.curvature)[:, 0]).sum(1) < variance
     return alike & (apart.abs() <= _NEAR * lm.reach(leader, curves.box)).all(1)
 
@@ -159,7 +159,7 @@ def finish(curves: Curves, best: Iterate, damping: float = FINAL_DAMPING) -> tup
         decrements.index_copy_(0, rows, proposal.decrement)
         tolerance: Tensor | float = FINAL_TOLERANCE
         if step >= _CREEPING:
-            tolerance = (_CREEPING_TOLERANCE / live.count).clamp(min=FINAL_TOLERANCE / 10)
+            tolerance = (_CREEPING_TOLERANCE / live.observations).clamp(min=FINAL_TOLERANCE / 10)
         at_rest = _at_rest(live, now, proposal, tolerance)
         if step < _RACE_STEPS and may_have_any(at_rest):
             at_rest &= ~_is_held_back(live, now)

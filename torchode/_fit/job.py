@@ -77,13 +77,13 @@ class Job:
 
         # The curves of a joint fit lend each other points, and residuals may have many zeros.
         too_few = (curves.freedom + len(self.shared) < 0) & (not data.residuals)
-        reason = torch.full_like(curves.count, Reason.UNFINISHED)
+        reason = torch.full_like(curves.observations, Reason.UNFINISHED)
         for wrong, why in (  # A later line overrules an earlier one.
             (constant & (not data.residuals), Reason.CONSTANT),
             (gap.any(1) & (data.whitening is not None), Reason.CORRELATED_GAPS),
             (too_few, Reason.TOO_FEW_POINTS),
             (invalid.any(1), Reason.INVALID_DATA),
-            (curves.count == 0, Reason.EMPTY),
+            (curves.observations == 0, Reason.EMPTY),
         ):
             reason.masked_fill_(wrong, why)
         if data.sigma is None and not (gap.any(1) & (reason == Reason.UNFINISHED)).any():

@@ -137,7 +137,9 @@ def _pilot_values(block: Curves, job: Job, most_descents: int) -> tuple[Tensor, 
     own = descent.race(curves, torch.cat([starts.inside(curves, x[members, None]), spread], 1)).best
     ends = _descend(groups, axes, own.x, len(values), _PILOT_STEPS)[0].shared
     rounding = pilot._replace(
-        count=pilot.count.sum(), noise=pilot.noise.norm(), rounding=pilot.rounding.norm()
+        observations=pilot.observations.sum(),
+        noise=pilot.noise.norm(),
+        rounding=pilot.rounding.norm(),
     )
     reached = ~descent.clearly_below(ends.cost.min(), ends.cost, rounding)
     return ends.x[reached][:1], bool(reached.sum() > 1)

@@ -82,8 +82,8 @@ def misfit(
     With `for_errors`, `factor` is the one that defines the covariance, not the one for a step.
     """
     if loss.name == "poisson":
-        found = _deviance(loss.exact if for_errors else loss, values, y)
-        return found if weight is None else Misfit(*(part * weight for part in found))
+        parts = _deviance(loss.exact if for_errors else loss, values, y)
+        return Misfit(*(part if weight is None else part * weight for part in parts))
     residual = values - y if weight is None else (values - y) * weight
     if loss.name == "squared":
         return Misfit(residual.square(), residual, weight)
@@ -94,7 +94,7 @@ def misfit(
     return Misfit(terms, residual * slope / factor, factor if weight is None else factor * weight)
 
 
-def _deviance(loss: Loss, mean: Tensor, counts: Tensor) -> Misfit:
+def _deviance(loss: Loss, mean: Tensor, counts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """2 (mean - y + y log(y / mean)), with Fisher's information 1 / mean as its curvature."""
     variance = mean.clamp(min=_LEAST_COUNT)
     excess = variance - counts
@@ -108,4 +108,4 @@ def _deviance(loss: Loss, mean: Tensor, counts: Tensor) -> Misfit:
         penalized = (mean - loss.margin).clamp(min=loss.softness)
         variance = torch.where(counts == 0, penalized, variance)
     factor = variance.rsqrt()
-    return Misfit(terms, slope / factor, factor)
+    return terms, slope / factor, factor

@@ -31,7 +31,8 @@ def why_not(expected: Tensor, call: Callable[[], Tensor]) -> str | None:
     except Exception as error:
         if devices.is_out_of_memory(error):
             raise
-        return f"it raised {type(error).__name__}: {str(error).partition(chr(10))[0]:.200}"
+        first_line = str(error).partition("\n")[0].rstrip(".")
+        return f"it raised {type(error).__name__}: {first_line:.200}"
     known = expected.isfinite()
     expected, values = expected.where(known, 0), values.where(known, 0)
     # A function in float32 may round a batch differently, whatever type it returns.

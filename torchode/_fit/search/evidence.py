@@ -60,7 +60,10 @@ def pattern(curves: Curves, best: Iterate) -> Tensor:
     """
     parts = []
     for rows in curves.slices(2):
-        residual, count = _residuals_along_x(curves.take(rows), best.x[rows]), curves.count[rows]
+        residual, count = (
+            _residuals_along_x(curves.take(rows), best.x[rows]),
+            curves.observations[rows],
+        )
         parts.append(torch.maximum(_correlation(residual, count), _worst_window(residual, count)))
     return torch.cat(parts)
 

@@ -38,7 +38,7 @@ def unsearched(block: Curves, x: Tensor) -> Standing:
     """For curves that are at `x` (curves or 1, P), and have not been evaluated."""
     x = x.expand(block.total, -1).clone()
     nothing = lm.Quadratic(torch.full_like(block.noise, torch.inf), x * 0, torch.diag_embed(x * 0))
-    rows, zero = torch.arange(block.total, device=x.device), torch.zeros_like(block.count)
+    rows, zero = torch.arange(block.total, device=x.device), torch.zeros_like(block.observations)
     unfinished = zero + Reason.UNFINISHED
     return Standing(rows, lm.begin(x, nothing), block.noise, zero, zero, unfinished, zero.bool())
 
