@@ -2,6 +2,7 @@
 
 import pickle
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -99,3 +100,16 @@ def test_fits_pickle_even_if_their_model_cannot(with_cloudpickle, monkeypatch):
     else:
         with pytest.raises(ValueError, match="could not be pickled"):
             again.predict()
+
+
+def test_fits_that_an_earlier_release_pickled_open_whole(tmp_path):
+    fits = pickle.loads(Path(__file__).with_name("pickles").joinpath("2b70990.pickle").read_bytes())
+    assert fits.reason.tolist() == ["agreed", "agreed", "empty"]
+    assert fits.params[0].tolist() == [3.0015462362630214, 1.1948578611625111, 0.4980163467327384]
+    assert fits.errors[1].tolist() == [0.11186075839329611, 0.12351684765517923, np.inf]
+    assert fits.to_frame().at_bound.tolist() == ["", "offset", ""]
+    assert "2 succeeded" in repr(fits)
+    assert_allclose(fits.predict([1, 2])[0], decay(np.array([1, 2]), *fits.params[0].numpy()))
+    again = fit(decay, np.linspace(0, 5, 12), fits._data.y, BOUNDS, seed=0)
+    assert_allclose(fits.band([1, 2])[1][0], again.band([1, 2])[1][0], rtol=1e-6)
+    assert len(fits.plot(tmp_path / "old.svg").axes) == 3

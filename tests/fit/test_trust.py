@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from benchmarks import fit_honesty
+from benchmarks import curves, fit_honesty
 from benchmarks.fit_honesty.families import FAMILIES, box_pulse, inversion_recovery, peak_of_counts
 from benchmarks.million import decay
 from numpy.testing import assert_allclose
@@ -47,7 +47,7 @@ def test_the_review_mends_what_the_rounds_agreed_on_in_error(monkeypatch):
     credulous = rounds.Round(2, 2, 1, (), 0, 0, noise=0, few=0, other=0)
     monkeypatch.setattr(rounds, "ROUNDS", [rounds.ROUNDS[0], credulous, credulous])
     assert count_wrong_recoveries(INVERSION_TIMES[1], 300, 1e4) == 0
-    monkeypatch.setattr(review, "challenged_by_all", lambda curves, standing, seed: standing)
+    monkeypatch.setattr(review, "challenged_by_all", lambda _, standing, seed: standing)
     after_borrowing = count_wrong_recoveries(INVERSION_TIMES[1], 300, 1e4)
     monkeypatch.setattr(review, "reviewed", lambda block, standing, *rest: standing)
     assert count_wrong_recoveries(INVERSION_TIMES[1], 300, 1e4) > 2 * after_borrowing
@@ -154,3 +154,19 @@ def test_mere_noise_is_fitted_with_little_effort():
     fits = fit(decay, T, Y - decay(T, *TRUTH), BOUNDS, seed=0)
     assert fits.success.all()
     assert fits.starts.median() < 30
+
+
+@pytest.mark.parametrize("phase", [-3.14, 3.14])
+def test_a_phase_passes_through_its_bounds(phase):
+    t, bounds = np.linspace(0, 4, 60), curves.BOUNDS
+    y = curves.sinusoid(t, 2, 0.3, 9, phase) + np.random.default_rng(0).normal(0, 0.1, (30, 60))
+    fits = fit(curves.sinusoid, t, y, bounds, seed=0)
+    assert not fits.at_bound.any()
+    assert (fits["phase"].abs() <= np.pi).all()
+    assert fits["phase"].min() < 0 < fits["phase"].max()
+    assert (fits.starts == 2).double().mean() > 0.9
+
+
+def test_an_even_model_is_not_taken_for_a_periodic_one():
+    fits = fit(lambda t, k: np.exp(-k * k * t), T, np.exp(-T), [(-0.9, 0.9)], seed=0)
+    assert fits.at_bound.all()

@@ -17,6 +17,8 @@ from torchode._inputs.trying import likeliest_cause, quietly, why_not
 
 _ROUNDINGS = 1e3  # Tuned: the rounding errors that a formula may well add up.
 _ROUNDINGS_IN_FLOAT32 = 10  # Tuned. Fewer, since a slight bend must not pass for rounding.
+# Tuned. Over this share of a period, a slope changes by less than the second share.
+_STEP, _SAME_SLOPE = 1e-3, 0.05
 _VISIBLE = 100  # Times the tolerance: a smaller change shows nothing.
 
 
@@ -133,3 +135,26 @@ def find_linear(model: Model, x: Tensor, points: Tensor, n: int, free: Sequence[
             linear.append(candidate)
             before = there
     return dataclasses.replace(model, linear=tuple(linear))
+
+
+def find_periodic(model: Model, x: Tensor, points: Tensor, n: int, box: Tensor) -> Model:
+    """Note the parameters at whose two bounds the model has the same values and slopes.
+
+    A descent may then leave through one bound and return through the other. `box` is (any, P, 2).
+    """
+    lower, upper = box[0].to(points).unbind(1)
+    common = (box == box[0]).all(2).all(0).to(lower.device)
+    candidates = (common & (lower < upper) & (upper - lower).isfinite()).nonzero()[:, 0].tolist()
+    periodic = []
+    for k in (k for k in candidates if k not in model.linear):
+        step = _STEP * (upper[k] - lower[k])
+        moved = points[:, :, None].repeat(1, 1, 4, 1)
+        moved[..., k] = torch.stack([lower[k], upper[k], lower[k] + step, upper[k] - step])
+        first, last, second, last_but_one = (
+            model(x, moved.flatten(1, 2), n).unflatten(1, (-1, 4)).unbind(2)
+        )
+        slope = (second - first).abs().amax(2)
+        mismatch = (first - last).abs() + ((second - first) - (last - last_but_one)).abs()
+        if (mismatch.amax(2) <= _SAME_SLOPE * slope).all() and (slope > 0).any():
+            periodic.append(k)
+    return dataclasses.replace(model, periodic=tuple(periodic))

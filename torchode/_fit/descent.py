@@ -14,9 +14,9 @@ from torchode._local.levenberg_marquardt import Iterate, Proposal
 from torchode._operators.products import matrix_product
 from torchode._tree import map_tensors, take_trials, where_trials
 
-# The tolerances are shares of the cost. The final one is SciPy's; all else is tuned.
+# The tolerances are shares of the cost. All is tuned; `last_step` follows the final one.
 _RACE_TOLERANCE, _RACE_STEPS = 1e-6, 30
-FINAL_TOLERANCE, _FINAL_STEPS = 1e-8, 1000
+_FINAL_TOLERANCE, _FINAL_STEPS = 1e-7, 1000
 _SAME_COST = 1e-4  # Two minima that differ by less are equally good.
 _STALL = 1e-4  # A descent has stalled if one parameter alone promises more.
 _STEEP = 1e-2  # A descent does not rest while one parameter promises more, unless a step fails.
@@ -157,9 +157,9 @@ def finish(curves: Curves, best: Iterate, damping: float = FINAL_DAMPING) -> tup
 
     def is_done(step: int, rows: Tensor, live: Curves, now: Iterate, proposal: Proposal) -> Tensor:
         decrements.index_copy_(0, rows, proposal.decrement)
-        tolerance: Tensor | float = FINAL_TOLERANCE
+        tolerance: Tensor | float = _FINAL_TOLERANCE
         if step >= _CREEPING:
-            tolerance = (_CREEPING_TOLERANCE / live.observations).clamp(min=FINAL_TOLERANCE / 10)
+            tolerance = (_CREEPING_TOLERANCE / live.observations).clamp(min=_FINAL_TOLERANCE / 100)
         at_rest = _at_rest(live, now, proposal, tolerance)
         if step < _RACE_STEPS and may_have_any(at_rest):
             at_rest &= ~_is_held_back(live, now)

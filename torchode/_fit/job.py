@@ -54,12 +54,13 @@ class Job:
             guess = torch.where(guess.isnan(), middle, guess).clamp(lower, upper)
             if width.isinf().any():
                 typical = torch.where(width.isinf() & (guess != 0), guess, typical)
-        linear = torch.zeros_like(lower[:1], dtype=torch.bool)
+        linear, periodic = torch.zeros(2, 1, lower.shape[1], dtype=torch.bool, device=device)
         linear[:, list(self.model.linear)] = True
+        periodic[:, list(self.model.periodic)] = True
         positive = (lower > 0) & (upper >= _GEOMETRIC_RATIO * lower)
         negative = (upper < 0) & (lower <= _GEOMETRIC_RATIO * upper)
         geometric = (positive | negative) & ~linear
-        return Box(lower, upper, typical, geometric if geometric.any() else None, linear), guess
+        return Box(lower, upper, typical, _if_any(geometric), linear, _if_any(periodic)), guess
 
     def load(self, room: int, device: torch.device) -> tuple[Curves, Tensor]:
         """The curves, and for each the `Reason` why it cannot be fitted, or else UNFINISHED."""
@@ -139,6 +140,10 @@ class Job:
         squared = curves._replace(loss=Loss("squared"))
         costs = squared.costs(points.expand(curves.total, -1, -1))
         return costs.masked_fill(costs == 0, torch.inf).amin(1).sqrt().nan_to_num(1, 1)
+
+
+def _if_any(mask: Tensor) -> Tensor | None:
+    return mask if mask.any() else None
 
 
 def _is_constant(y: Tensor, gap: Tensor) -> Tensor:

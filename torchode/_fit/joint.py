@@ -25,12 +25,13 @@ from torchode._fit.uncertainty import Inverse
 from torchode._local import levenberg_marquardt as lm
 from torchode._local.levenberg_marquardt import Box, Iterate, Quadratic
 from torchode._operators.products import matrix_product, solve
-from torchode._tree import join_trials, put_trials, take_trials, where_trials
+from torchode._tree import join_trials, map_tensors, put_trials, take_trials, where_trials
 
 # All are tuned.
 _PILOT, _MOST_PILOT, _FOR_EACH_PILOT = 24, 256, 100  # The curves on which the candidates compete.
 _CANDIDATES = 9
 _PILOT_STEPS, _STEPS = 30, 200
+_TOLERANCE = 1e-8
 _SEARCHES = 4  # Of every curve, at most.
 _FOLLOWS = (
     1e-3  # Of a shared parameter's effect on a curve: an own one that undoes more follows it.
@@ -92,9 +93,14 @@ def _pinned(curves: Curves, axes: list[int], values: Tensor) -> Curves:
         tensor[:, axes] = values
         return tensor
 
+    periodic = curves.box.periodic
+    if periodic is not None:
+        periodic = periodic.index_fill(1, torch.tensor(axes, device=periodic.device), False)
     return curves._replace(
         free=tuple(k for k in curves.free if k not in axes),
-        box=curves.box._replace(lower=pinned(curves.box.lower), upper=pinned(curves.box.upper)),
+        box=curves.box._replace(
+            lower=pinned(curves.box.lower), upper=pinned(curves.box.upper), periodic=periodic
+        ),
         guess=None if curves.guess is None else pinned(curves.guess),
     )
 
@@ -156,10 +162,7 @@ def _descend(
         proposal = lm.propose(shared, box)
         noise = curves.noise.square().view(groups, size).sum(1)
         # A share of one curve's cost, since the errors shrink with the number of curves.
-        enough = (
-            max(descent.FINAL_TOLERANCE / size, 100 * torch.finfo(x.dtype).eps) * shared.cost.abs()
-            + noise
-        )
+        enough = max(_TOLERANCE / size, 100 * torch.finfo(x.dtype).eps) * shared.cost.abs() + noise
         at_rest = (proposal.decrement.abs() <= enough) | (shared.cost == torch.inf)
         if at_rest.all():
             break
@@ -184,10 +187,7 @@ def _better_start(curves: Curves, predicted: Tensor, former: Tensor) -> Tensor:
 
 
 def _shared_box(box: Box, axes: list[int]) -> Box:
-    lower, upper, typical, geometric, linear = (
-        None if one is None else one[:1, axes] for one in box
-    )
-    return Box(lower, upper, typical, geometric, linear)  # type: ignore[arg-type]
+    return map_tensors(lambda field: field[:1, axes], box)
 
 
 def _evaluated(curves: Curves, axes: list[int], x: Tensor, groups: int) -> Joint:

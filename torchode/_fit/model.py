@@ -33,6 +33,7 @@ class Model:
     # A model may instead stack its values, each (curves, sets), along the "first" or "last" axis.
     stacks: str = ""
     is_complex: bool = False
+    periodic: tuple[int, ...] = ()  # Parameters whose bounds span whole periods, as for a phase.
 
     @property
     def batched(self) -> bool:

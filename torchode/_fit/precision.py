@@ -37,8 +37,8 @@ def _noise(curves: Curves, x: Tensor) -> Tensor:
         inside = (curves.box.lower <= x + way) & (x + way <= curves.box.upper)
         line = x[:, None] + (way * inside)[:, None] * (along / along[-1])[:, None]
         levels.append(noise.estimate(curves.values(line).mT)[..., 0])
-    # A kink or a jump of the model shows on one side of x, and noise on both.
-    level = torch.linalg.vector_norm(weight * torch.fmin(*levels).nan_to_num(0, 0), dim=1)
+    # A kink, a jump or an edge of the model shows on one side of x, and noise on both.
+    level = torch.linalg.vector_norm(weight * torch.minimum(*levels).nan_to_num(0, 0), dim=1)
     size = curves.rounding / torch.finfo(x.dtype).eps
     return noise.exact(size).updated(level, size).at(size)
 

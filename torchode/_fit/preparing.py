@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchode._fit import terms
-from torchode._fit.adapting import adapt, find_linear, first_call
+from torchode._fit.adapting import adapt, find_linear, find_periodic, first_call
 from torchode._fit.job import Job
 from torchode._fit.search import samples
 from torchode._inputs.trying import why_not
@@ -40,6 +40,8 @@ def prepared(job: Job, device: torch.device) -> tuple[Job, str | None]:
         x, points = x[:, :1] if model.own_x else x, points[:1, : 2 * _FEW_SETS]
     if job.search or model.batched:
         model = find_linear(model, x, points, n, job.parameters.free)
+    if job.search and model.batched:
+        model = find_periodic(model, x, points[:, :_FEW_SETS], n, job.parameters.box)
     job = dataclasses.replace(job, model=model)
     if job.terms:
         _check_terms(job, x, points)

@@ -30,6 +30,7 @@ class Box(NamedTuple):
     typical: Tensor  # A value other than 0 that gives each coordinate a magnitude.
     geometric: Tensor | None  # Coordinates of one sign that move by factors, if there are any.
     linear: Tensor  # Coordinates in which the residuals are linear.
+    periodic: Tensor | None = None  # Coordinates whose two bounds are the same point, if any.
 
     @property
     def free(self) -> Tensor:
@@ -91,14 +92,14 @@ def propose(iterate: Iterate, box: Box) -> Proposal:
     step = step_with(held, downhill).masked_fill(held, 0)
     decrement = (step * (downhill + damping * step)).sum(1)
 
-    unbounded = _moved(x, step * scale, box)
+    unbounded = wrapped(_moved(x, step * scale, box), box)
     new = unbounded.clamp(box.lower, box.upper)
     stopped, predicted_reduction = new != unbounded, decrement
     if may_have_any(stopped):
         pinned = held | stopped
         to_bound = (_distance(x, new, box) / scale).masked_fill(held, 0)
         step = step_with(pinned, torch.where(pinned, _PINNED * to_bound, downhill))
-        adapted = _moved(x, step * scale, box).clamp(box.lower, box.upper)
+        adapted = wrapped(_moved(x, step * scale, box), box).clamp(box.lower, box.upper)
         bend = matrix_product(step[:, None], curvature)[:, 0]
         # The others keep their bits, whether or not this branch is taken.
         any_stopped = stopped.any(1)
@@ -136,7 +137,8 @@ def predicted_rise(iterate: Iterate, steps: Tensor) -> Tensor:
 def held_by_bounds(iterate: Iterate, box: Box) -> Tensor:
     """(descents, D): on a bound, with the way downhill leading out of the box."""
     at_lower = (iterate.x <= box.lower) & (iterate.gradient >= 0)
-    return at_lower | ((iterate.x >= box.upper) & (iterate.gradient <= 0))
+    held = at_lower | ((iterate.x >= box.upper) & (iterate.gradient <= 0))
+    return held if box.periodic is None else held & ~box.periodic
 
 
 def last_step_failed(iterate: Iterate) -> Tensor:
@@ -175,6 +177,14 @@ def _moved(x: Tensor, step: Tensor, box: Box) -> Tensor:
     if box.geometric is None:
         return x + step
     return torch.where(box.geometric, x * (step / _nonzero(x, box)).exp(), x + step)
+
+
+def wrapped(x: Tensor, box: Box) -> Tensor:
+    """With its periodic coordinates brought back between their bounds."""
+    if box.periodic is None:
+        return x
+    period = box.upper - box.lower
+    return torch.where(box.periodic, x - period * ((x - box.lower) / period).floor(), x)
 
 
 def _distance(x: Tensor, to: Tensor, box: Box) -> Tensor:

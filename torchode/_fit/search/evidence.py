@@ -1,6 +1,7 @@
 """Checks that a wrong minimum is likely to fail. Two descents into one wide basin prove little."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -114,24 +115,32 @@ def profile_directions(curves: Curves, best: Iterate) -> Tensor:
     return (inverse * per_column[..., None])[:, curves.nonlinear].nan_to_num(0, 0, 0)
 
 
-def is_regular(curves: Curves, best: Iterate) -> Tensor:
-    """Whether the fit is inside the box, and the cost is as quadratic as its error bars assume.
+class Regularity(NamedTuple):
+    """Each is (curves,)."""
 
-    A better fit has nearly the same curve, so a rival nearby would bend the cost.
-    """
+    determined: Tensor  # Its error bars are narrower than the box.
+    regular: Tensor  # Also, it lies inside, explains the data, and has a quadratic cost.
+
+
+def regularity(curves: Curves, best: Iterate) -> Regularity:
+    """A better fit has nearly the same curve, so a rival nearby would bend the cost."""
     box, x = curves.box, best.x
-    inside = ((box.lower < x) & (x < box.upper)) | ~box.free
-    regular = inside.all(1) & ~explains_little(curves, best)
+    inside = (((box.lower < x) & (x < box.upper)) | ~box.free).all(1)
+    explains = ~explains_little(curves, best)
     if not curves.nonlinear:
-        return regular
+        return Regularity(torch.ones_like(inside), inside & explains)
     directions = _PROBED * profile_directions(curves, best)
     steps = torch.cat([directions, -directions], 1)
     room = torch.where(steps > 0, (box.upper - x)[:, None], (x - box.lower)[:, None])
+    if box.periodic is not None:
+        room = torch.where(box.periodic[:, None], (box.upper - box.lower)[:, None] / 4, room)
     share = (room / steps.abs()).nan_to_num(1, 1).amin(2).clamp(max=1)  # That stays in the box.
     steps = steps * share[..., None]
-    probes = (x[:, None] + steps).clamp(box.lower[:, None], box.upper[:, None])
+    probes = lm.wrapped(x + steps.transpose(0, 1), box).clamp(box.lower, box.upper).transpose(0, 1)
     rise, expected = curves.costs(probes) - best.cost[:, None], lm.predicted_rise(best, steps)
     as_expected = (rise < _QUADRATIC * expected) & (expected < _QUADRATIC * rise)
-    passed = (as_expected | (share < _TOO_SHORT)).view(len(x), 2, -1).all(1)
-    narrower_than_box = share.view(len(x), 2, -1).sum(1) >= 1
-    return regular & ((passed & narrower_than_box) | ~box.free[:, curves.nonlinear]).all(1)
+    quadratic = (as_expected | (share < _TOO_SHORT)).view(len(x), 2, -1).all(1)
+    narrow = share.view(len(x), 2, -1).sum(1) >= 1
+    fixed = ~box.free[:, curves.nonlinear]
+    determined = (narrow | fixed).all(1) & (expected > 0).any(1)
+    return Regularity(determined, determined & inside & explains & (quadratic | fixed).all(1))

@@ -44,7 +44,7 @@ _NEAR_SAMPLES = 16  # Among which a start along an axis or in a plane is the bes
 _EARLY = 2  # Rounds whose samples cover at most so many nonlinear parameters densely.
 _ONE_TERM = 3  # Nonlinear parameters, such as a rate, a frequency and a phase.
 _AUDITS = 2  # Rounds like the last, in a review.
-_FAINT = 1.3  # A pattern up to this strength is put down to chance, once hops have been tried.
+_FAINT = 1.3  # In a regular fit, a pattern up to this strength is chance, once hops are tried.
 
 
 def descents_in(round_: Round, curves: Curves) -> int:
@@ -122,21 +122,21 @@ def _verdict(
     round_, exact = ROUNDS[number], evidence.is_exact(curves, best)
     if not curves.nonlinear and curves.loss.is_convex:  # There is only one minimum.
         return hits > 0, hits > 0
-    pattern, many = evidence.pattern(curves, best), evidence.has_many_points(curves)
-    plainly_noise = many & (pattern <= (_FAINT if number else 1)) & ~exact
-    maybe_noise = ~many & (pattern <= 1) & ~exact
-    needed = torch.where(maybe_noise, round_.few, round_.other).masked_fill(
-        plainly_noise, round_.noise
-    )
+    pattern = evidence.pattern(curves, best).masked_fill(exact, torch.inf)
+    many, no_pattern = evidence.has_many_points(curves), pattern <= 1
+    needed = torch.where(many, round_.noise, round_.few).where(no_pattern, round_.other)
     unbeaten = stood & (hits >= needed)
     # On a plateau, descents agree because they cannot move.
-    unbeaten &= plainly_noise | ~evidence.is_flat(curves, best)
-    is_sparse = number < _EARLY and len(curves.nonlinear) > _EARLY
-    must_be_regular = unbeaten & maybe_noise & is_sparse
-    regular = torch.zeros_like(exact)
-    if len(rows := (plainly_noise | must_be_regular).nonzero()[:, 0]):
-        regular[rows] = evidence.is_regular(curves.take(rows), take_trials(best, rows))
-    unbeaten &= regular | ~must_be_regular
-    clear = plainly_noise & regular
+    unbeaten &= (many & no_pattern) | ~evidence.is_flat(curves, best)
+
+    clear = many & (pattern <= (_FAINT if number else 1))
+    # While the samples are sparse, their agreement needs more support.
+    unsupported = unbeaten & (number < _EARLY and len(curves.nonlinear) > _EARLY)
+    if len(rows := (clear | unsupported).nonzero()[:, 0]):
+        determined, regular = evidence.regularity(curves.take(rows), take_trials(best, rows))
+        clear[rows] &= regular
+        unsupported[rows] &= ~torch.where(many[rows], determined, regular)
+    unbeaten &= ~unsupported
+
     settled = exact | unbeaten | (clear & (hits >= _hits_for_a_clear_fit(curves)))
-    return settled, exact | clear | (plainly_noise & unbeaten)
+    return settled, exact | clear | (many & no_pattern & unbeaten)

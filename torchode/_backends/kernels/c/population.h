@@ -69,22 +69,25 @@ KERNEL(spread, "fND f1D f1D > f ~ fD fD") {
 
 KERNEL(column_sums, "fND > f1D") { sum_columns(ITEM(0), SIZE('N'), SIZE('D'), ITEM(1)); }
 
+/* So many rows of `out`, from row i on. */
+#define PRODUCT_OF_ROWS(count)                                                     \
+    IN_BLOCKS(dim,                                                                 \
+        double sum[count][WIDTH] = {{0}};                                          \
+        EACH(k, terms) EACH(row, count) {                                          \
+            LANES(j) sum[row][lane] += a[(i + row) * terms + k] * b[k * dim + j];  \
+        }                                                                          \
+        EACH(row, count) LANES(j) out[(i + row) * dim + j] = (real)sum[row][lane]; \
+    )
+
 KERNEL(matrix_product, "fNK fKD > fND") {
     ptrdiff_t rows = SIZE('N'), terms = SIZE('K'), dim = SIZE('D');
     const real *restrict a = ITEM(0), *restrict b = ITEM(1);
     real *restrict out = ITEM(2);
-    for (ptrdiff_t i = 0; i < rows; i += 2) { /* A sum waits for itself, so two run side by side. */
-        ptrdiff_t other = i + 1 < rows ? i + 1 : i;
-        IN_BLOCKS(dim,
-            double sum[WIDTH] = {0}, other_sum[WIDTH] = {0};
-            EACH(k, terms) LANES(j) {
-                sum[lane] += a[i * terms + k] * b[k * dim + j];
-                other_sum[lane] += a[other * terms + k] * b[k * dim + j];
-            }
-            LANES(j) out[i * dim + j] = (real)sum[lane];
-            LANES(j) out[other * dim + j] = (real)other_sum[lane];
-        );
-    }
+    enum { TOGETHER = 4 }; /* A sum waits for itself, so several rows run side by side. */
+    ptrdiff_t i = 0;
+    for (; i + TOGETHER <= rows; i += TOGETHER) PRODUCT_OF_ROWS(TOGETHER);
+    for (; i + 2 <= rows; i += 2) PRODUCT_OF_ROWS(2);
+    if (i < rows) PRODUCT_OF_ROWS(1);
 }
 
 KERNEL(gram_matrix, "fNK > fNN") {
