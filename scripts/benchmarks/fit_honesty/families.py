@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import erf
+from scipy.special import erf, erfc, expit
 
 Pairs = list[tuple[float, float]]
 
@@ -220,3 +220,70 @@ def randles_impedance(w: Any, series: Any, transfer: Any, q: Any, n: Any, warbur
 )
 def peak_of_counts(x: Any, height: Any, centre: Any, width: Any, level: Any, slope: Any) -> Any:
     return height * np.exp(-0.5 * ((x - centre) / width) ** 2) + level + slope * x
+
+
+# Nothing in `fit` is tuned on the families below.
+
+
+@family(
+    by_ratio(0.25, 48),
+    (10, 80),
+    truth=[(5, 20), (0.8, 3), (0.05, 0.3), (0.1, 1.2)],
+    tight=[(0, 50), (0.1, 10), (0.01, 1), (0, 4)],
+    lazy=[POSITIVE, (0, 100), (0, 100), (0, 48)],
+)
+def absorption_after_a_lag(t: Any, dose: Any, uptake: Any, clearance: Any, lag: Any) -> Any:
+    since = np.maximum(t - lag, 0)
+    return dose * (np.exp(-clearance * since) - np.exp(-uptake * since))
+
+
+@family(
+    even(0, 20),
+    (15, 200),
+    truth=[(1, 5), (4, 10), (0.5, 1.2), (0.5, 3), (0, 0.2)],
+    tight=[(0, 10), (0, 20), (0.1, 3), (0.2, 10), (-1, 1)],
+    lazy=[ANY, (-100, 100), (0, 100), (0, 1e3), ANY],
+)
+def tailing_peak(t: Any, area: Any, centre: Any, width: Any, tail: Any, level: Any) -> Any:
+    """The exponentially modified Gaussian of chromatography."""
+    decay = np.exp(0.5 * (width / tail) ** 2 - (t - centre) / tail)
+    rise = erfc((width / tail - (t - centre) / width) / np.sqrt(2))
+    return level + area / (2 * tail) * decay * rise
+
+
+@family(
+    even(-50, 50),
+    (15, 200),
+    truth=[(0.5, 2), PHASE, (0.3, 0.9), (-0.6, 0.6), (-30, 30), (3, 10)],
+    tight=[(0, 3), PHASE, (0, 1), (-1.5, 1.5), (-50, 50), (0.5, 30)],
+    lazy=[POSITIVE, (-10, 10), (0, 100), (-10, 10), (-500, 500), (0, 1e3)],
+)
+def notch_resonator(
+    f: Any, gain: Any, phase: Any, depth: Any, tilt: Any, centre: Any, width: Any
+) -> Any:
+    dip = depth * np.exp(1j * tilt) / (1 + 2j * (f - centre) / width)
+    return gain * np.exp(1j * phase) * (1 - dip)
+
+
+@family(
+    even(-6, 6),
+    (25, 240),
+    truth=[(0.005, 0.03), (-2, 2), (2, 4), (0.3, 0.9), (0.99, 1.01)],
+    tight=[(0, 0.1), (-6, 6), (0.5, 8), (0.05, 2), (0.9, 1.1)],
+    lazy=[(0, 1), (-20, 20), (0, 50), (0, 50), POSITIVE],
+)
+def trapezoid_transit(t: Any, depth: Any, middle: Any, length: Any, ingress: Any, flux: Any) -> Any:
+    return flux - depth * np.clip((length / 2 - abs(t - middle)) / ingress, 0, 1)
+
+
+@family(
+    even(1, 365),
+    (14, 120),
+    truth=[(0.1, 0.3), (0.3, 0.6), (80, 150), (5, 20), (240, 310), (5, 25)],
+    tight=[(0, 1), (0, 1), (1, 365), (1, 60), (1, 365), (1, 60)],
+    lazy=[ANY, ANY, (-1e3, 1e3), (0, 1e3), (-1e3, 1e3), (0, 1e3)],
+)
+def growing_season(
+    day: Any, winter: Any, green: Any, spring: Any, rise: Any, autumn: Any, fall: Any
+) -> Any:
+    return winter + green * (expit((day - spring) / rise) - expit((day - autumn) / fall))
