@@ -159,6 +159,9 @@ class Model:
             values = values.movedim(0, -1)
         if values.numel() == batch.numel() * n:
             return values.reshape(*batch, n)  # A model of an image often ends in ravel().
+        sizes = zip(reversed(values.shape), (n, *reversed(batch)), strict=False)
+        if values.ndim > 3 or any(size not in (1, wanted) for size, wanted in sizes):
+            raise ModelError(f"the model returned shape {tuple(values.shape)}, not {(*batch, n)}")
         return values.expand(*batch, n)
 
     def _as_tensor(self, returned: Any, like: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from torchode._engine.scheduler import engine_mode
 from torchode._fit.conclusion import at_guess, conclude
 from torchode._fit.curves import Curves
 from torchode._fit.job import Job
-from torchode._fit.joint import fit_jointly
+from torchode._fit.joint.course import fit_jointly
 from torchode._fit.outcome import Outcome, Reason
 from torchode._fit.preparing import prepared
 from torchode._fit.search.course import search

@@ -129,7 +129,7 @@ def main() -> None:
     parser.add_argument("--settings", action="store_true", help="print a line for each")
     args = parser.parse_args()
     print(f"{'':<28}{'right':>8}{'agreed':>8}{'wrongly agreed':>16}{'starts':>8}{'ms a curve':>12}")
-    totals = []
+    totals, _ = [], torchode.fit  # Loads the code, which is not to be timed.
     for name in args.families:
         family = FAMILIES[name]
         scores = {

@@ -29,7 +29,7 @@ class Round(NamedTuple):
     other: int  # any other.
 
 
-# All is tuned, on the first 16 families of the benchmark `fit_honesty`.
+# All is tuned, on the first 16 families of the benchmark `fit-honesty`.
 _NEVER = 10**6
 LAST = Round(128, 64, 64, (3, 20), 4, 8, noise=3, few=6, other=6)
 ROUNDS = (
