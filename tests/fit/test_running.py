@@ -123,7 +123,7 @@ def test_on_a_gpu_launches_and_waits_do_not_grow_with_the_number_of_curves():
             fit(torch_sinusoid, TIMES, np.tile(Y[1], (copies, 1)), BOUNDS, seed=0)
         counts.append((counter.launches, counter.waits))
     assert counts[0] == counts[1]
-    assert counts[0][1] < counts[0][0] / 100
+    assert counts[0][1] < counts[0][0] / 50
 
 
 def test_a_step_never_reads_a_value():

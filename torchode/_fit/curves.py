@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchode._backends.branching import may_have_any
-from torchode._fit.arrays import as_real
+from torchode._fit.arrays import as_real, take_rows
 from torchode._fit.losses import Loss, Misfit, misfit
 from torchode._fit.model import Model
 from torchode._local.levenberg_marquardt import Box, Quadratic, reach
@@ -72,9 +72,6 @@ class Curves(NamedTuple):
                 return None
             return tensor[rows] if isinstance(rows, slice) else tensor.index_select(0, rows)
 
-        def pick_unless_shared(tensor: Any) -> Any:
-            return tensor if tensor is None or tensor.shape[0] == 1 else pick(tensor)
-
         return self._replace(
             x=self.x[:, rows] if self.model.own_x else self.x,
             y=pick(self.y),
@@ -83,8 +80,8 @@ class Curves(NamedTuple):
             spread=pick(self.spread),
             rounding=pick(self.rounding),
             noise=pick(self.noise),
-            box=Box(*map(pick_unless_shared, self.box)),
-            guess=pick_unless_shared(self.guess),
+            box=self.box.take(rows),
+            guess=take_rows(self.guess, rows),
         )
 
     def slices(self, sets: int) -> list[slice]:

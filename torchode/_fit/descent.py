@@ -21,8 +21,8 @@ _SAME_COST = 1e-4  # Two minima that differ by less are equally good.
 _STALL = 1e-4  # A descent has stalled if one parameter alone promises more.
 _STEEP = 1e-2  # A descent does not rest while one parameter promises more, unless a step fails.
 FINAL_DAMPING = 1e-7  # So low that a long, flat valley shows in the decrement.
-# After so many steps a finish is in a flat valley. Its tolerance is then of one point's cost.
-_CREEPING, _CREEPING_TOLERANCE = 5, 1e-6
+# A finish that needs a step at all may converge slowly. Its tolerance is then of one point's cost.
+_SLOW_TOLERANCE = 1e-6
 _RESOLUTIONS = 100  # By so many of its noise levels, a cost may be off.
 _PATIENCE, _GRACE = 30, 2  # A start gives up if so many steps like its next would not catch up.
 _NEAR = 0.1  # Of the reach: farther apart than this, two descents have not met.
@@ -158,8 +158,8 @@ def finish(curves: Curves, best: Iterate, damping: float = FINAL_DAMPING) -> tup
     def is_done(step: int, rows: Tensor, live: Curves, now: Iterate, proposal: Proposal) -> Tensor:
         decrements.index_copy_(0, rows, proposal.decrement)
         tolerance: Tensor | float = _FINAL_TOLERANCE
-        if step >= _CREEPING:
-            tolerance = (_CREEPING_TOLERANCE / live.observations).clamp(min=_FINAL_TOLERANCE / 100)
+        if step > 0:
+            tolerance = (_SLOW_TOLERANCE / live.observations).clamp(min=_FINAL_TOLERANCE / 100)
         at_rest = _at_rest(live, now, proposal, tolerance)
         if step < _RACE_STEPS and may_have_any(at_rest):
             at_rest &= ~_is_held_back(live, now)

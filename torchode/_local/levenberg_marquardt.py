@@ -9,8 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchode._backends.branching import may_have_any
+from torchode._backends.branching import rows_to_visit
 from torchode._operators.products import matrix_product, solve
+from torchode._tree import take_trials
 
 FIRST_DAMPING = 3e-3  # Tuned, near Nielsen's 1e-3.
 _FASTEST_RELIEF = 0.1  # Tuned; Nielsen has 1/3. The factor on the damping after a perfect step.
@@ -35,6 +36,9 @@ class Box(NamedTuple):
     @property
     def free(self) -> Tensor:
         return self.lower < self.upper
+
+    def take(self, rows: Tensor | slice) -> "Box":
+        return Box._make(one if one is None or len(one) == 1 else one[rows] for one in self)
 
 
 class Quadratic(NamedTuple):
@@ -76,36 +80,52 @@ def restart(iterate: Iterate, damping: float) -> Iterate:
     return begin(iterate.x, Quadratic(iterate.cost, iterate.gradient, iterate.curvature), damping)
 
 
-def propose(iterate: Iterate, box: Box) -> Proposal:
-    """The damped step. A coordinate that meets a bound stays there, and the others adapt."""
-    x, scale = iterate.x, _scale(iterate, box)
-    curvature = iterate.curvature * scale[:, :, None] * scale[:, None]
-    damping = iterate.damping[:, None] * torch.where(box.linear, _LINEAR_STIFFNESS, 1.0).to(x)
+class _Equations(NamedTuple):
+    """The damped normal equations, for a step in units of `scale`."""
 
-    def step_with(pinned: Tensor, sides: Tensor) -> Tensor:
-        matrix = curvature.clone()
-        matrix.diagonal(dim1=1, dim2=2).add_(damping.masked_fill(pinned, _PINNED))
+    scale: Tensor  # (descents, D)
+    curvature: Tensor  # (descents, D, D)
+    downhill: Tensor  # (descents, D)
+    damping: Tensor  # (descents, D)
+    held: Tensor  # (descents, D)
+
+    def solved(self, pinned: Tensor, sides: Tensor) -> Tensor:
+        matrix = self.curvature.clone()
+        matrix.diagonal(dim1=1, dim2=2).add_(self.damping.masked_fill(pinned, _PINNED))
         return solve(matrix, sides[..., None])[..., 0]
 
-    held = held_by_bounds(iterate, box)
+
+def propose(iterate: Iterate, box: Box) -> Proposal:
+    """The damped step. A coordinate that meets a bound stays there, and the others adapt."""
+    x, scale, held = iterate.x, _scale(iterate, box), held_by_bounds(iterate, box)
+    curvature = iterate.curvature * scale[:, :, None] * scale[:, None]
     downhill = (-iterate.gradient * scale).masked_fill(held, 0)
-    step = step_with(held, downhill).masked_fill(held, 0)
+    damping = iterate.damping[:, None] * torch.where(box.linear, _LINEAR_STIFFNESS, 1.0).to(x)
+    equations = _Equations(scale, curvature, downhill, damping, held)
+    step = equations.solved(held, downhill).masked_fill(held, 0)
     decrement = (step * (downhill + damping * step)).sum(1)
 
     unbounded = wrapped(_moved(x, step * scale, box), box)
-    new = unbounded.clamp(box.lower, box.upper)
-    stopped, predicted_reduction = new != unbounded, decrement
-    if may_have_any(stopped):
-        pinned = held | stopped
-        to_bound = (_distance(x, new, box) / scale).masked_fill(held, 0)
-        step = step_with(pinned, torch.where(pinned, _PINNED * to_bound, downhill))
-        adapted = wrapped(_moved(x, step * scale, box), box).clamp(box.lower, box.upper)
-        bend = matrix_product(step[:, None], curvature)[:, 0]
-        # The others keep their bits, whether or not this branch is taken.
-        any_stopped = stopped.any(1)
-        new = torch.where(any_stopped[:, None] & ~pinned, adapted, new)
-        predicted_reduction = (step * (2 * downhill - bend)).sum(1).where(any_stopped, decrement)
-    return Proposal(torch.where(new.abs() < torch.inf, new, x), predicted_reduction, decrement)
+    new, reduction = unbounded.clamp(box.lower, box.upper), decrement
+    stopped = new != unbounded
+    if len(rows := rows_to_visit(stopped.any(1))):
+        some = take_trials((equations, x, new, stopped), rows)
+        adapted, predicted = _along_bounds(*some, box.take(rows))
+        new, reduction = new.index_copy(0, rows, adapted), reduction.index_copy(0, rows, predicted)
+    return Proposal(torch.where(new.abs() < torch.inf, new, x), reduction, decrement)
+
+
+def _along_bounds(
+    equations: _Equations, x: Tensor, new: Tensor, stopped: Tensor, box: Box
+) -> tuple[Tensor, Tensor]:
+    """The best point with the `stopped` coordinates as in `new`, and its predicted reduction."""
+    scale, curvature, downhill, _, held = equations
+    pinned = held | stopped
+    to_bound = (_distance(x, new, box) / scale).masked_fill(held, 0)
+    step = equations.solved(pinned, torch.where(pinned, _PINNED * to_bound, downhill))
+    adapted = wrapped(_moved(x, step * scale, box), box).clamp(box.lower, box.upper)
+    bend = matrix_product(step[:, None], curvature)[:, 0]
+    return torch.where(pinned, new, adapted), (step * (2 * downhill - bend)).sum(1)
 
 
 def accept(iterate: Iterate, proposal: Proposal, there: Quadratic) -> Iterate:

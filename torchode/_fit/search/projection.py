@@ -8,6 +8,7 @@ so that the costs of all samples are a matrix product.
 import torch
 from torch import Tensor
 
+from torchode._backends.branching import may_have_any
 from torchode._fit.curves import Curves
 from torchode._fit.search.samples import closed
 from torchode._operators.products import matrix_product
@@ -71,6 +72,8 @@ def _best_of_table(curves: Curves, members: Tensor, points: Tensor) -> tuple[Ten
     def best_for(some: Tensor) -> tuple[Tensor, Tensor]:
         y = curves.y[some]
         weight = torch.ones_like(y[:, :1]) if curves.weight is None else curves.weight[some] ** 2
+        if not may_have_any(weight != weight[:, :1]):  # Then they share the normal equations too.
+            weight = weight[:, :1]
         cost, shares = _least_squares(y, weight, base, bases, least, most)
         cost = cost.nan_to_num_(torch.inf, torch.inf, torch.inf).unflatten(2, (cells, each))
         cost, best = cost.min(3, keepdim=True)

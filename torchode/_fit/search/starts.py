@@ -66,7 +66,7 @@ def _groups(curves: Curves, roughly: bool) -> Tensor:
     """Rows (groups, size) that share a table of the model's values. The last may be repeated."""
     rows = torch.arange(curves.total, device=curves.y.device)
     if _have_one_table(curves):
-        return rows[None]
+        return curves.observations.argsort(stable=True)[None]  # Those without gaps come together.
     box = curves.box
     ends = torch.stack(torch.broadcast_tensors(box.lower, box.upper, box.typical))
     differ = (ends != ends[:, :1]).any(0).any(0)
