@@ -12,6 +12,10 @@ def sphere(x):
     return (x - 1).square().sum(-1)
 
 
+def squares(x):
+    return x.square().sum(-1)
+
+
 def bumpy(x):
     return (x.square() - 3 * torch.cos(3 * x)).sum(-1)
 

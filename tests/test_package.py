@@ -23,7 +23,15 @@ LAYERS = [
     {"_operators", "_local"},
     {"_step", "_backends.lookahead", "_backends.branching", "_backends.kernels.stream"},
     {"_random", "_problem", "_result"},
-    {"_tree", "_inputs.bounds", "_inputs.durations", "_backends", "_files", "_messages"},
+    {
+        "_tree",
+        "_dimensions",
+        "_inputs.bounds",
+        "_inputs.durations",
+        "_backends",
+        "_files",
+        "_messages",
+    },
 ]
 LEVEL = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 

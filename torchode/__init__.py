@@ -9,6 +9,8 @@ if TYPE_CHECKING:
     from torchode import functions as functions
     from torchode._adapters import ModuleProblem as ModuleProblem
     from torchode._adapters import from_numpy as from_numpy
+    from torchode._dimensions import Choice as Choice
+    from torchode._dimensions import Log as Log
     from torchode._fit.api import fit as fit
     from torchode._fit.result import Fits as Fits
     from torchode._methods.base import Method as Method
@@ -66,6 +68,8 @@ _HOME_OF = {
     "Opposition": "_methods.opposition",
     "Method": "_methods.base",
     "minimize": "_minimize",
+    "Log": "_dimensions",
+    "Choice": "_dimensions",
     "fit": "_fit.api",
     "Fits": "_fit.result",
     "Optimizer": "_optimizer",

@@ -20,8 +20,9 @@ from torchode._tree import map_tensors
 def from_numpy(function: Callable[..., Any]) -> Callable[..., Any]:
     """Adapt an objective, or constraints, written in NumPy.
 
-    `function` gets arrays where it would get tensors, in `x` and in `data`. The shapes are the
-    same, so a function of one point also needs `vectorized=False`.
+    `function` gets arrays where it would get tensors, in `x` and in `data`, with the same shapes.
+    `minimize` finds that out by itself, so this is needed only beside `vectorized=`, in a
+    `Problem`, or for a function that would take tensors too but must not.
     """
     if not callable(function):
         raise TypeError(f"from_numpy needs a function, not {function!r:.60}")

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Callable
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -11,9 +12,11 @@ import torch
 from torchode._engine.driver import Driver
 from torchode._engine.evaluator import Evaluator
 from torchode._engine.layer import as_layer
+from torchode._engine.point_log import require_room_for_points
 from torchode._engine.scheduler import Scheduler, engine_mode
 from torchode._inputs.arguments import read_data, read_number
 from torchode._inputs.plan import make_plan
+from torchode._inputs.translation import WithScales
 from torchode._messages import read_flag
 from torchode._methods.base import Method
 from torchode._parallel.executors import Job, spread_trials
@@ -21,6 +24,12 @@ from torchode._parallel.points import PointSharing, shares_points
 from torchode._problem import Problem
 from torchode._result import Result
 from torchode._saving.checkpoint import CheckpointFile
+
+_NOT_WATCHABLE = (
+    "with executor=, callback= and checkpoint= need the search in this process, on its CPU: one "
+    "trial, or at most one for every two workers. Otherwise leave them or executor= out, or use "
+    "run_study for work that is both spread and resumable"
+)
 
 
 def minimize(
@@ -44,23 +53,29 @@ def minimize(
     integrality: Any = None,
     polish: bool = False,
     differentiable: bool = False,
-    vectorized: bool = True,
+    args: tuple[Any, ...] = (),
+    maximize: bool = False,
+    catch: Any = None,
+    vectorized: bool | None = None,
     device: str | torch.device | None = None,
     dtype: torch.dtype | None = None,
     compile: bool | Literal["auto"] = "auto",
-    history: bool = False,
+    history: bool | Literal["points"] = False,
     callback: Callable[[Result], Any] | None = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     executor: Executor | None = None,
 ) -> Result:
-    """Minimize an objective within a box, in many independent trials at once.
+    """Minimize a function, in one search or in many independent trials at once.
 
     After an error or Ctrl-C, the exception's `partial_result` holds the results so far.
 
     Args:
-        objective: maps points `(trials, points, D)` to values `(trials, points)`, or a `Problem`.
-        bounds: D pairs, SciPy's `Bounds`, or `(trials, D, 2)` for a box per trial.
+        objective: a function of one point `(D,)` or, faster, of a batch `(trials, points, D)`, in
+            NumPy or torch; a function of named parameters; or a `Problem`.
+        bounds: D pairs or `Log`s, SciPy's `Bounds`, `(trials, D, 2)` for a box per trial, or a dict
+            that gives each name a pair, a `Log`, a range or a `Choice`. With `x0`, ends may be
+            None or infinite, or all left out.
         method: a name or a method object.
         trials: how many. By default the length of what is given per trial, such as `data`, else 1.
         first_trial: the number of the first, so that any slice of a batch can be rerun alone.
@@ -73,7 +88,8 @@ def minimize(
         seed: with none, one is drawn and reported in the result.
         data: a tensor, or a tuple or dict of them, whose first axis is the trial. The objective is
             then called as `objective(x, data)`, with the rows of the trials that are in `x`.
-        x0: `(D,)`, `(trials, D)` or `(1 or trials, guesses, D)`; it joins the first population.
+        x0: `(D,)`, `(trials, D)` or `(1 or trials, guesses, D)`, or a dict by name, or a list of
+            them; it joins the first population.
         constraints: called like the objective, and returns `(trials, points, m)`. A point is
             feasible where all m values are at most 0. SciPy's `LinearConstraint` and
             `NonlinearConstraint` keep their meaning. A list may hold any of these.
@@ -83,12 +99,18 @@ def minimize(
         polish: refine each trial's best point by a local descent, within the bounds and the budget.
             It uses autograd where the functions have gradients, and else differences.
         differentiable: let the result's `x` and `fun` carry gradients to the tensors in `data`.
-        vectorized: False if the functions take one point `(D,)` at a time.
+        args: further arguments of the functions, after x and any `data`, the same for all trials.
+        maximize: seek the greatest value. `target` and the result are in the function's own sign.
+        catch: kinds of exception, as for `except`. A point that raises one ranks last, as does one
+            for which the function returns None.
+        vectorized: by default it is found out. True if the functions take a batch of tensors, and
+            False if they take one tensor `(D,)` at a time.
         device: by default that of the tensors given, else the CPU. "auto" takes a GPU if one has
             the float type.
         dtype: by default that of the tensors given, else float64.
         compile: use `torch.compile`. "auto" does so when the work repays it.
-        history: record each trial's best value against its evaluations.
+        history: record each trial's best value against its evaluations. With "points", also keep
+            every point and its value.
         callback: gets the current `Result` after each step; a true return stops the run.
         progress: show a bar. By default only for a long run on a terminal or in a notebook.
         checkpoint: a file to save to at intervals, and to resume from if it exists. With a larger
@@ -101,11 +123,6 @@ def minimize(
     differentiable = read_flag(differentiable, "differentiable")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, but it is {callback!r:.60}")
-    if executor is not None and (callback is not None or checkpoint is not None):
-        raise ValueError(
-            "callback= and checkpoint= need all trials in this process; leave them or executor= "
-            "out. For work that is both spread and resumable, use run_study"
-        )
     with engine_mode():
         plan = make_plan(
             objective if isinstance(objective, Problem) else None,
@@ -129,24 +146,48 @@ def minimize(
             dtype=dtype,
             compile=compile,
             history=history,
+            vectorized=vectorized,
+            args=args,
+            maximize=maximize,
+            catch=catch,
             polish=polish,
             differentiable=differentiable,
         )
         if equality_tol is not None and not plan.has_equalities:
             raise ValueError("equality_tol is given, but no equality; pass equalities=, or omit it")
-        evaluator = Evaluator(plan, objective, vectorized, plan.trials)
-        if executor is not None and not shares_points(executor, plan, device):
-            job = Job(
-                objective, vectorized, plan.trials, dtype is not None or plan.dtype_is_problems
-            )
-            result = spread_trials(executor, plan, job, device or plan.device, seconds, progress)
-        else:
-            scheduler, file = Scheduler(plan, keeps_spent=checkpoint is not None), None
-            if checkpoint is not None:
-                file = CheckpointFile(checkpoint, scheduler)
-                scheduler, plan = file.scheduler, file.scheduler.plan
-                evaluator = Evaluator(plan, objective, vectorized, plan.trials)
-            if executor is not None:
-                evaluator.objective.spread = PointSharing(executor)
-            result = Driver(scheduler, evaluator, seconds, callback, file, progress).run()
-    return as_layer(result, plan, evaluator, read_data(data)) if differentiable else result
+    in_users_terms = partial(plan.translation.result, data=plan.data)
+    watcher = callback and (lambda so_far: callback(in_users_terms(so_far)))
+    try:
+        with engine_mode():
+            evaluator = Evaluator(plan, objective, plan.trials)
+            is_watched = callback is not None or checkpoint is not None
+            if executor is None or shares_points(executor, plan, device, is_watched):
+                scheduler, file = Scheduler(plan, keeps_spent=checkpoint is not None), None
+                if checkpoint is not None:
+                    file = CheckpointFile(checkpoint, scheduler)
+                    scheduler, plan = file.scheduler, file.scheduler.plan
+                    evaluator = Evaluator(plan, objective, plan.trials)
+                if executor is not None:
+                    evaluator.function.spread = PointSharing(executor)
+                result = Driver(scheduler, evaluator, seconds, watcher, file, progress).run()
+            elif is_watched:
+                raise ValueError(_NOT_WATCHABLE)
+            else:
+                job = Job(objective, plan.trials, dtype is not None or plan.dtype_is_problems)
+                if plan.keeps_points:
+                    require_room_for_points(plan)
+                result = spread_trials(
+                    executor, plan, job, device or plan.device, seconds, progress
+                )
+        if differentiable:
+            result = as_layer(result, plan, evaluator, _with_graph(plan.data, read_data(data)))
+    except BaseException as error:
+        if isinstance(so_far := vars(error).get("partial_result"), Result):
+            vars(error)["partial_result"] = in_users_terms(so_far)
+        raise
+    return in_users_terms(result)
+
+
+def _with_graph(planned: Any, given: Any) -> Any:
+    """The plan's data as it was given, before it was detached."""
+    return planned._replace(data=given) if isinstance(planned, WithScales) else given

@@ -1,7 +1,8 @@
 """Ask and tell: the engine, driven by the caller."""
 
+import math
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,8 +13,8 @@ from torchode._engine.scheduler import Scheduler, engine_mode
 from torchode._inputs.constraints import Constraints, as_excess
 from torchode._inputs.plan import make_plan
 from torchode._inputs.returned import as_tensor, read_constraint_values
-from torchode._messages import read_flag
 from torchode._methods.base import Method
+from torchode._operators.cost import ceiling
 from torchode._problem import Problem
 from torchode._result import Result
 from torchode._saving import snapshot
@@ -22,6 +23,11 @@ from torchode._tree import map_tensors, take_trials
 
 _CALLER = "the caller of tell"
 _BY_DIFFERENCES = "or use method=Memetic(differences=True)"
+
+
+class Population(NamedTuple):
+    x: Tensor  # (trials, Np, D)
+    fun: Tensor  # (trials, Np): the worst infinity for a point that failed or is infeasible
 
 
 class Optimizer:
@@ -37,7 +43,7 @@ class Optimizer:
     @engine_mode()
     def __init__(
         self,
-        bounds: Any,
+        bounds: Any = None,
         *,
         method: str | Method = "auto",
         trials: int | None = None,
@@ -53,11 +59,13 @@ class Optimizer:
         equalities: Any = None,
         equality_tol: float | None = None,
         integrality: Any = None,
-        vectorized: bool = True,
+        args: tuple[Any, ...] = (),
+        maximize: bool = False,
+        vectorized: bool | None = None,
         device: str | torch.device | None = None,
         dtype: torch.dtype | None = None,
         compile: bool | Literal["auto"] = "auto",
-        history: bool = False,
+        history: bool | Literal["points"] = False,
     ) -> None:
         problem = bounds if isinstance(bounds, Problem) else None
         plan = make_plan(
@@ -81,10 +89,16 @@ class Optimizer:
             dtype=dtype,
             compile=compile,
             history=history,
+            vectorized=vectorized,
+            args=args,
+            maximize=maximize,
+            remembers=False,
         )
         self._constraints = Constraints(
-            plan.rules, read_flag(vectorized, "vectorized"), plan.trials, plan.early_points
+            plan.rules, plan.calling, plan.translation, plan.trials, plan.early_points
         )
+        self._translation = plan.translation
+        self._last: Batch | None = None  # As the last `tell` left it.
         self._resume(Scheduler(plan, one_batch=True, keeps_spent=True))
 
     def _resume(self, scheduler: Scheduler) -> None:
@@ -120,16 +134,42 @@ class Optimizer:
             return torch.empty(0, dtype=torch.int64, device=plan.device)
         return self._of_live(self._batch.trials.rows) + plan.first_trial
 
+    @property
     @engine_mode()
-    def ask(self) -> Tensor:
-        """The points to evaluate, (active trials, Np, D). Until `tell`, they stay the same."""
+    def population(self) -> Population | None:
+        """The individuals of the `active` trials; when all are done, of those that ended last.
+
+        It is None before the first `tell`, and for `auto`, `cmaes` and `memetic`, which have no
+        lasting individuals.
+        """
+        batch = self._batch or self._last
+        if batch is None or batch.state is None or batch.state.method is None:
+            return None
+        if not batch.trials.fixed.method._has_population:
+            return None
+        x, cost = batch.rounded(batch.state.method.x), batch.state.method.cost
+        if self._scheduler.constrained:
+            cost = cost.masked_fill(cost > ceiling(cost.dtype), torch.inf)
+        x, _ = self._translation.to_user(x, batch.trials.data)
+        return self._of_live(Population(x.clone(), self._translation.signed(cost.clone())))
+
+    @engine_mode()
+    def ask(self) -> Any:
+        """The points to evaluate, (active trials, Np, D). Until `tell`, they stay the same.
+
+        Named parameters come as a list for each trial, with a dict for each point.
+        """
         if self._batch is None:
             raise RuntimeError(
                 "every trial has stopped; check done before ask(), then use result()"
             )
         if self._offer is None:
             self._offer = self._batch.ask(self._scheduler.compiled)
-        return self._of_live(self._batch.rounded(self._offer.points)).clone()
+        points = self._batch.rounded(self._offer.points), self._batch.trials.data
+        x, _ = self._translation.to_user(*self._of_live(points))
+        if self._translation.names:
+            return [[self._translation.params(point) for point in row] for row in x.tolist()]
+        return x.clone()
 
     @engine_mode()
     def tell(
@@ -138,14 +178,15 @@ class Optimizer:
         """Take the values, (active trials, Np), of the points that `ask` gave.
 
         `constraints` and `equalities`, (active trials, Np, m), are for those that you compute
-        too. `gradients`, (active trials, Np, D), is for a method that uses them.
+        too. `gradients`, (active trials, Np, D), is for a method that uses them. A value of None
+        or NaN ranks its point last.
         After an error nothing has changed, so `tell` can be called again.
         """
         batch, offer, scheduler = self._batch, self._offer, self._scheduler
         if batch is None or offer is None:
             raise RuntimeError("no points are waiting for values; call ask() before each tell()")
         x, data = self._of_live((batch.rounded(offer.points), batch.trials.data))
-        values = as_tensor(values, x, _CALLER)
+        values = self._translation.signed(as_tensor(_without_none(values), x, _CALLER))
         _check_shape("values", values.shape, values.shape, x, "")
         told = _read_told("constraints", constraints, x), _read_told("equalities", equalities, x)
         if scheduler.plan.method._wants_gradients(offer.state):
@@ -164,7 +205,12 @@ class Optimizer:
         evaluation = map_tensors(
             lambda rows: self._for_all(rows.detach(), batch), found._replace(values=values)
         )
-        scheduler.commit(0, batch, batch.tell(offer, evaluation, scheduler.compiled))
+        if (log := scheduler.results.log) is not None:
+            log.note_after(
+                batch.trials.rows, offer.step.nfev, batch.rounded(offer.points), evaluation
+            )
+        self._last = batch.tell(offer, evaluation, scheduler.compiled)
+        scheduler.commit(0, batch, self._last)
         scheduler.constrained, scheduler.has_equalities = kinds
         if batch.state is None:
             counts = [sum(part.shape[2] for part in parts) for parts in told]
@@ -181,6 +227,12 @@ class Optimizer:
             _check_shape("gradients", gradient.shape, torch.Size(), x, f", {x.shape[2]}")
         with torch.enable_grad():
             leaf = x.clone().requires_grad_()
+            if self._translation.kinds:  # The chain rule, for each coordinate by itself.
+                in_users_units, _ = self._translation.to_user(leaf, data)
+                gradient = (
+                    gradient * torch.autograd.grad(in_users_units.sum() + 0 * leaf.sum(), leaf)[0]
+                )
+            gradient = self._translation.signed(gradient)
             found = differentiate_constraints(self._constraints, leaf, data, self._scheduler.plan)
             if not told and (found.excess is None or found.jacobian is not None):
                 return found._replace(gradient=gradient)
@@ -192,7 +244,7 @@ class Optimizer:
     @engine_mode()
     def result(self) -> Result:
         """The results so far. Trials that could go on have the status RUNNING."""
-        return self._scheduler.result()
+        return self._translation.result(self._scheduler.result(), self._scheduler.plan.data)
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of the state as of the last `tell`: CPU tensors and text, fit for `torch.save`."""
@@ -208,7 +260,14 @@ class Optimizer:
             scheduler = snapshot.restore(state, self._scheduler)
         except ValueError as error:
             raise ValueError(f"cannot load this state: {error}") from None
+        self._last = None
         self._resume(scheduler)
+
+
+def _without_none(values: Any) -> Any:
+    if not isinstance(values, list | tuple):
+        return values
+    return [math.nan if one is None else _without_none(one) for one in values]
 
 
 def _read_told(name: str, told: Any, x: Tensor) -> list[Tensor]:

@@ -38,7 +38,7 @@ def plot(
     Args:
         results: a `Result` of `minimize(..., history=True)`, or several under their labels.
         file: where to save the plot; the suffix chooses the format, such as .png, .svg or .pdf.
-        fmin: the least value, to plot the error instead of the value.
+        fmin: the best value that there is, to plot the error instead of the value.
         title: shown above the plot.
         ax: matplotlib axes to draw on, in place of a new figure.
 
@@ -49,6 +49,10 @@ def plot(
     if not named:
         raise ValueError("there is nothing to plot: give a Result, or a dict of them")
     curves = {str(label): quartile_curve(result) for label, result in named.items()}
+    if fmin is not None:  # An error is above 0, whichever way the search went.
+        for label, result in named.items():
+            if result._translation is not None and result._translation.maximize:
+                curves[str(label)][1:] = 2 * fmin - curves[str(label)][:0:-1]
     return plot_curves(curves, file, fmin=fmin, title=title, ax=ax)
 
 

@@ -2,11 +2,16 @@
 
 import collections
 import enum
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
+
+from torchode._messages import import_extra
+
+if TYPE_CHECKING:
+    import pandas
 
 
 class Status(enum.IntEnum):
@@ -19,6 +24,8 @@ class Status(enum.IntEnum):
     MAX_TIME = 4
     STOPPED = 5
     FAILED = 6
+    UNBOUNDED = 7
+    EXHAUSTED = 8
 
 
 class History(NamedTuple):
@@ -28,12 +35,61 @@ class History(NamedTuple):
     fun: Tensor  # (trials, records)
 
 
-class Best(NamedTuple):
-    """The best trial: the least violation, then the least value."""
-
+class _Best(NamedTuple):
     x: Tensor  # (D,)
     fun: float
     trial: int  # its number, counted from `first_trial`
+
+
+class Best(_Best):
+    """The best trial: the least violation, then the best value. It unpacks as (x, fun, trial)."""
+
+    params: dict[str, Any] | None = None  # x by name, if the parameters have names
+
+    def __repr__(self) -> str:
+        point = f"x={self.x!r}" if self.params is None else f"params={self.params!r}"
+        return f"Best({point}, fun={self.fun!r}, trial={self.trial})"
+
+
+class Failed(NamedTuple):
+    """The points at which a function raised what `catch` names, or returned None."""
+
+    points: int  # Of all trials.
+    first: str  # The first error.
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Every point evaluated, in order. Beyond a trial's `nfev`, all is NaN."""
+
+    x: Tensor  # (trials, n, D)
+    fun: Tensor  # (trials, n): NaN where the point failed
+    violation: Tensor  # (trials, n)
+    _first_trial: int = field(default=0, repr=False)
+    _translation: Any = field(default=None, repr=False)
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A row for each point: its trial, its parameters, `fun` and `violation`."""
+        pandas = import_extra("pandas", "study")
+        evaluated = ~self.violation.isnan()
+        x = self.x[evaluated].cpu()
+        if self._translation is not None and self._translation.names:
+            rows = [self._translation.params(point) for point in x.tolist()]
+            frame = pandas.DataFrame(rows, columns=self._translation.names)
+        else:
+            frame = pandas.DataFrame(x.numpy()).add_prefix("x")
+        trial = evaluated.nonzero()[:, 0] + self._first_trial
+        others = {
+            "trial": trial,
+            "fun": self.fun[evaluated],
+            "violation": self.violation[evaluated],
+        }
+        for name, values in others.items():
+            place = 0 if name == "trial" else frame.shape[1]
+            while name in frame:  # A parameter keeps its name.
+                name += "_"
+            frame.insert(place, name, values.cpu().numpy())
+        return frame
 
 
 class Missed(NamedTuple):
@@ -56,6 +112,8 @@ _REASONS = {
     Status.MAX_EVALS: "the budget ran out first; raise max_evals to search longer",
     Status.MAX_TIME: "the time ran out first; raise max_time to search longer",
     Status.STOPPED: "ended early, by the callback or an exception",
+    Status.UNBOUNDED: "the value went on improving towards an open end; give that end a bound",
+    Status.EXHAUSTED: "every point was evaluated",
     Status.FAILED: "the objective gave no finite value; check it and the bounds",
 }
 
@@ -74,30 +132,46 @@ class Result:
     seed: int
     first_trial: int = 0
     history: History | None = None
+    points: Points | None = None
+    failed: Failed | None = None
     _missed: Missed | None = None
+    _translation: Any = None  # Knows the names and the sign, if the search had any.
 
     @property
     def best(self) -> Best:
         """The best trial's point, value and number."""
-        row = 0
-        if (found := self.fun < torch.inf).any():
+        row, cost = 0, self._signed(self.fun)
+        if (found := cost < torch.inf).any():
             rows = (found & (self.violation == self.violation[found].min())).nonzero()[:, 0]
-            row = int(rows[self.fun[rows].argmin()])
-        return Best(self.x[row], self.fun[row].item(), self.first_trial + row)
+            row = int(rows[cost[rows].argmin()])
+        best = Best(self.x[row], self.fun[row].item(), self.first_trial + row)
+        if self._translation is not None and self._translation.names:
+            best.params = self._translation.params(best.x.tolist())
+        return best
+
+    def _signed(self, values: Tensor) -> Tensor:
+        """So that less is better."""
+        return values if self._translation is None else self._translation.signed(values)
 
     def __repr__(self) -> str:
         best, (trials, dim) = self.best, self.x.shape
         shown = ", ".join(f"{value:.6g}" for value in best.x[:6].tolist())
+        shown = f"[{shown}{', ...' * (dim > 6)}]"
+        if best.params is not None:
+            shown = ", ".join(f"{name}={_short(value)}" for name, value in best.params.items())
         lines = [
             f"Result of {trials} trial{'s' * (trials != 1)}, D = {dim}, seed {self.seed}",
             f"  success  {int(self.success.sum())} of {trials}",
-            f"  best     {best.fun:.10g} (trial {best.trial}) at [{shown}{', ...' * (dim > 6)}]",
+            f"  best     {best.fun:.10g} (trial {best.trial}) at {shown}",
             f"  median   {self.fun.median().item():.10g} after {int(self.nfev.median()):,} "
             "evaluations",
         ]
         for status in Status:
             if count := int((self.status == status).sum()):
                 lines.append(f"  status   {count} {status.name} ({_REASONS[status]})")
+        if self.failed is not None:
+            count, first = self.failed
+            lines.append(f"  failed   {count:,} point{'s' * (count != 1)}; the first: {first:.200}")
         if infeasible := int((self.violation > 0).sum()):
             lines.append(f"  no feasible point in {infeasible} of {trials}; see .violation")
             if name := self._missed and self._missed.commonest():
@@ -105,5 +179,9 @@ class Result:
                     f"  the constraint missed most is {name}; can it be met in the bounds?"
                 )
         elif short := int(((self.status == Status.CONVERGED) > self.success).sum()):
-            lines.append(f"  {short} settled above the target; lower tol, or try another method")
+            lines.append(f"  {short} settled short of the target; lower tol, or try another method")
         return "\n".join(lines)
+
+
+def _short(value: Any) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else f"{value!r:.40}"

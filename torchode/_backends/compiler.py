@@ -19,7 +19,7 @@ from torch import Tensor
 from torchode._backends import devices
 from torchode._backends.graph import CompileError, Graph, symbolic_copy
 from torchode._backends.hints import stored
-from torchode._inputs.objective import call
+from torchode._inputs.forms import call
 from torchode._inputs.plan import Plan
 from torchode._methods.settings import map_per_trial
 from torchode._tree import map_tensors

@@ -63,9 +63,10 @@ def gather_trials(plan: Plan, rows: range) -> Trials:
     with torch.device("cpu"):  # Whatever the default is: not every device has float64.
         places = torch.arange(rows.start, rows.stop)
         target = torch.full((count,), torch.nan) if plan.target is None else plan.target[part]
+        limits = map_tensors(lambda ends: ends[part], plan.limits)
         fixed = Fixed(
             method=bind(for_trials(plan.method, rows), count, plan.dtype),
-            box=make_box(plan.bounds[part], plan.integer, plan.bounded, plan.dtype),
+            box=make_box(plan.bounds[part], limits, plan.integer, plan.dtype),
             key=trial_keys(plan.seed, plan.first_trial + places),
             first_nit=torch.zeros_like(places),
             # Not even an infinite target is reached without a finite value.
@@ -99,13 +100,22 @@ class Batch(NamedTuple):
     may_converge: bool
     pop_size: int  # The number of points that each trial offers in the next step.
     state: Any = None  # A BatchState, once the first population has its values.
+    has_open_ends: bool = False
 
     @classmethod
     def of(cls, plan: Plan, trials: Trials) -> "Batch":
         """A batch that has evaluated nothing yet."""
         guesses = 0 if plan.x0 is None else plan.x0.shape[1]
         clock = Clock(-1, 0, plan.budget, plan.pop_size, plan.size_was_given, guesses)
-        return cls(trials, clock, _streams(trials.fixed), plan.tol > 0, plan.pop_size)
+        return cls(
+            trials,
+            clock,
+            _streams(trials.fixed),
+            plan.tol > 0,
+            plan.pop_size,
+            None,
+            plan.open_limits is not None,
+        )
 
     @property
     def trial_count(self) -> int:
@@ -160,7 +170,7 @@ class Batch(NamedTuple):
             best, state, cost = ask_tell.start(
                 batch.trials.fixed, earlier, points, evaluation, step
             )
-            check_state(state, self.trial_count)
+            check_state(state, self.trial_count, batch.in_stages)
             after = BatchState(best, state, stopping.start_watch(cost))
             if batch.in_stages:
                 return batch._replace(clock=batch._ticked(), state=after).next_stage().paused()
@@ -195,11 +205,19 @@ class Batch(NamedTuple):
                     state = ask_tell.review(fixed, best, state, step)
         state = fixed.method._between_steps(state, step, clock)
         after = after if state is after.method else BatchState(best, state, watch)
-        batch = Batch(trials, clock, self.random, self.may_converge, state.x.shape[1], after)
+        batch = Batch(
+            trials,
+            clock,
+            self.random,
+            self.may_converge,
+            state.x.shape[1],
+            after,
+            self.has_open_ends,
+        )
         batch = batch.checked() if stopping.is_due(clock.nit) else batch
         return batch.paused() if self.in_stages else batch
 
-    def _with_status(self, status: Tensor) -> "Batch":
+    def with_status(self, status: Tensor) -> "Batch":
         best = self.state.best._replace(status=status)
         return self._replace(state=self.state._replace(best=best))
 
@@ -208,7 +226,7 @@ class Batch(NamedTuple):
         status = self.state.best.status
         over = self.trials.fixed.method._stage_is_over(self.state.method)
         ended = over & (status == Status.RUNNING)
-        return self._with_status(status.masked_fill(ended, stopping.STAGE_OVER))
+        return self.with_status(status.masked_fill(ended, stopping.STAGE_OVER))
 
     def at(self, clock: Clock) -> "Batch":
         """This batch with another clock, and the random stream that belongs to that."""
@@ -220,7 +238,7 @@ class Batch(NamedTuple):
     def next_stage(self) -> "Batch":
         """This batch, all of which has ended its stage, at the start of the next."""
         clock = self.clock._replace(nit=0, stage=self.clock.stage + 1)
-        batch = self.at(clock)._with_status(self.state.best.status.clamp(min=Status.RUNNING))
+        batch = self.at(clock).with_status(self.state.best.status.clamp(min=Status.RUNNING))
         fixed, (best, state, watch) = batch.trials.fixed, batch.state
         step = ask_tell.make_step(fixed, best.nfev, batch.random.at(0, self.pop_size))
         with _InferenceMode(True):
@@ -245,6 +263,10 @@ class Batch(NamedTuple):
                     x = self.rounded(state.x)
                     converged, watch = stopping.collapsed(x, state.cost, watch, step)
                 verdict = verdict.masked_fill(converged & ~found_nothing, Status.CONVERGED)
+            if self.has_open_ends:
+                verdict = verdict.masked_fill(
+                    stopping.escaped(best.x, best.cost, fixed.box), Status.UNBOUNDED
+                )
             if not out_of_budget:
                 found_nothing &= stopping.may_give_up(best.nfev, best.nit)
             verdict = verdict.masked_fill(found_nothing, Status.FAILED)

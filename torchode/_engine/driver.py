@@ -35,6 +35,10 @@ class Driver:
     ) -> None:
         self._scheduler, self._evaluator = scheduler, evaluator
         self._callback, self._checkpoint = callback, checkpoint
+        self._failed_before = scheduler.results.failed
+        evaluator.write_to(scheduler.results.log)
+        if scheduler.started and scheduler.has_a_value():  # Failures are no longer early ones.
+            evaluator.function.failures.any_value = True
         self._deadline = time.monotonic() + max_time
         self._bar = ProgressBar(scheduler, progress)
         self._threads = ThreadGovernor(devices.kind_of(scheduler.plan.device) == "cpu")
@@ -45,6 +49,9 @@ class Driver:
     def run(self) -> Result:
         try:
             stopped_by = self._search_until_stopped()
+            if stopped_by == Status.RUNNING:
+                self._evaluator.function.failures.require_a_value()
+                self._sweep()
             if stopped_by == Status.RUNNING and self._scheduler.plan.polish:
                 self._polish()
         except BaseException as error:
@@ -144,8 +151,16 @@ class Driver:
 
     def _tend(self) -> None:
         self._bar.update()
+        self._scheduler.results.failed = self._evaluator.failed(self._failed_before)
         if self._checkpoint is not None:
             self._checkpoint.save_if_due()
+
+    def _sweep(self) -> None:
+        visited = self._evaluator.visited
+        for _ in () if visited is None else visited.sweep(self._scheduler.results.entries):
+            self._tend()
+            if time.monotonic() >= self._deadline:
+                return
 
     def _polish(self) -> None:
         self._evaluator.compile(None)

@@ -7,10 +7,15 @@ import torch
 from torch import Tensor
 
 from torchode._engine.batch import Batch, Compiled, Offer
+from torchode._engine.point_log import PointLog
+from torchode._engine.visited import Visited
 from torchode._inputs.constraints import Constraints, as_excess
+from torchode._inputs.errors import NoGradientError
+from torchode._inputs.forms import Form, Way, with_arguments
 from torchode._inputs.gradients import derivatives
-from torchode._inputs.objective import NoGradientError, UserFunction
+from torchode._inputs.objective import UserFunction, require_callable
 from torchode._inputs.plan import Plan
+from torchode._result import Failed, Status
 from torchode._step import Evaluation
 from torchode._tree import map_tensors
 
@@ -21,27 +26,63 @@ if TYPE_CHECKING:
 class Evaluator:
     """Makes steps with the user's functions, compiled or not."""
 
-    def __init__(self, plan: Plan, objective: Any, vectorized: bool, all_trials: int) -> None:
+    def __init__(self, plan: Plan, objective: Any, all_trials: int) -> None:
         """`all_trials` is the number in the user's call, of which `plan` may be a slice."""
-        self.objective = UserFunction(
-            objective, is_constraints=False, vectorized=vectorized, trials=all_trials
+        require_callable(objective)
+        calling, translation = plan.calling, plan.translation
+        function = with_arguments(objective, calling.args, translation, optional=False)
+        way = calling.way(bool(translation.names))
+        if way is None and getattr(function, "_built_in", False):
+            way = Way(Form.BATCH)
+        self.function = UserFunction(
+            function, calling, way, is_constraints=False, trials=all_trials
         )
-        self.constraints = Constraints(plan.rules, vectorized, all_trials, plan.early_points)
+        self.constraints = Constraints(
+            plan.rules, calling, translation, all_trials, plan.early_points
+        )
         self.noisy = plan.problem is not None and plan.problem.noisy
         self.built_in = not plan.rules and getattr(objective, "_built_in", False)
+        self.log: PointLog | None = None
+        self.visited: Visited | None = None
         self._plan = plan
         self._compiler: Compiler | None = None
         self._with_gradient: Any = None  # The objective and its gradient, compiled as one.
 
+    def write_to(self, log: PointLog | None) -> None:
+        self.log = log
+        if log is not None and self._plan.combinations:
+            self.visited = Visited(self._plan, log, self.evaluate)
+
+    def failed(self, earlier: Failed | None) -> Failed | None:
+        """The failures of all the functions, after `earlier` ones."""
+        for user in (self.function, *self.constraints.functions):
+            earlier = user.failures.added_to(earlier)
+        return earlier
+
+    def objective(self, x: Tensor, data: Any, noise: Tensor | None = None) -> Tensor:
+        """What the engine minimizes, at its own points (trials, n, D)."""
+        translation = self._plan.translation
+        return translation.signed(self.function(*translation.to_user(x, data), noise))
+
     def step(self, batch: Batch, compiled: Compiled | None) -> Batch:
         """The batch after its next points have been asked for, evaluated and told."""
-        offer = batch.ask(compiled)
-        return batch.tell(offer, self._evaluate(batch, offer), compiled)
+        offer, rows = batch.ask(compiled), batch.trials.rows
+        x = batch.rounded(offer.points)
+        if self.visited is not None:
+            status = torch.zeros_like(rows) if batch.state is None else batch.state.best.status
+            found = self.visited.evaluation(rows, status == Status.RUNNING, x, batch.trials.data)
+            return self.visited.stopped(batch.tell(offer, found, compiled))
+        found = self._evaluate(x, batch.trials.data, offer)
+        if self.log is not None:
+            self.log.note_after(rows, offer.step.nfev, x, found)
+        return batch.tell(offer, found, compiled)
 
-    def _evaluate(self, batch: Batch, offer: Offer) -> Evaluation:
-        x, data, noise = batch.rounded(offer.points), batch.trials.data, None
+    def _evaluate(self, x: Tensor, data: Any, offer: Offer) -> Evaluation:
+        noise = None
         if self.noisy:
             noise = offer.step.random.uniform("noise", x.shape[1])[..., 0].clone()
+        if self.function.way is None and self.function.compiled is not None:
+            self.evaluate(x, data, noise)  # After a resume, so that this step is compiled too.
         wanted = self._plan.method._wants_gradients(offer.state)
         if offer.state is None and (wanted or self._plan.differentiable):
             # The first population shows whether there are any, so that costs no evaluation.
@@ -50,7 +91,8 @@ class Evaluator:
             return evaluation if wanted else evaluation._replace(gradient=None, jacobian=None)
         if not wanted:
             return self.evaluate(x, data, noise)
-        if self._with_gradient is not None and (found := self._with_gradient(x, data, noise)):
+        is_compiled = self._with_gradient is not None and self.function.may_take_batches
+        if is_compiled and (found := self._with_gradient(x, data, noise)):
             return Evaluation(found[0], gradient=found[1])
         return or_flat(self.differentiate(x, data, noise), x)
 
@@ -90,11 +132,13 @@ class Evaluator:
         if compiler is self._compiler:
             return
         self._compiler, self._with_gradient = compiler, None
-        for user in (self.objective, *self.constraints.functions):
-            if user.vectorized:
+        for user in (self.function, *self.constraints.functions):
+            if user.may_take_batches:
                 user.compiled = compiler.for_user(user.function) if compiler else None
-        if compiler and self.objective.compiled and not self._plan.rules:
-            self._with_gradient = compiler.for_gradient(self.objective.function)
+        plan = self._plan
+        is_plain = plan.translation.changes_nothing and not (plan.rules or plan.calling.catch)
+        if compiler and self.function.compiled and is_plain:
+            self._with_gradient = compiler.for_gradient(self.function.function)
 
 
 def differentiate_constraints(

@@ -42,7 +42,7 @@ class _Conditions(NamedTuple):
 def as_layer(result: Result, plan: Plan, evaluator: Evaluator, data: Any) -> Result:
     """`result`, with a graph to `data`, which is the plan's before it was detached."""
     evaluator.compile(None)
-    evaluator.objective.spread = None  # Second derivatives need the graph in this process.
+    evaluator.function.spread = None  # Second derivatives need the graph in this process.
     minima = _Minima(dataclasses.replace(plan, device=result.x.device), evaluator, result)
     try:
         with torch.inference_mode(False), torch.no_grad():

@@ -58,7 +58,7 @@ def polish_trials(
     """
     block = map_tensors(lambda column: column[rows.start : rows.stop], scheduler.results.entries)
     polished = map_tensors(torch.clone, block)
-    for _ in _Polish(scheduler.plan, evaluator, polished).run(rows):
+    for _ in _Polish(scheduler.plan, evaluator, polished, rows.start).run(rows):
         if time.monotonic() >= deadline:
             on_deadline()
             break
@@ -77,8 +77,8 @@ def polish_trials(
 class _Polish:
     """Improves `best` in place. Its generators pause after each evaluation."""
 
-    def __init__(self, plan: Plan, evaluator: Evaluator, best: Entries) -> None:
-        self._plan, self._evaluator, self._best = plan, evaluator, best
+    def __init__(self, plan: Plan, evaluator: Evaluator, best: Entries, first_row: int) -> None:
+        self._plan, self._evaluator, self._best, self._first_row = plan, evaluator, best, first_row
 
     def run(self, rows: range) -> Iterator[None]:
         plan, best, trials = self._plan, self._best, gather_trials(self._plan, rows)
@@ -102,6 +102,7 @@ class _Polish:
         best = self._best
         # This leaves out failed trials, and those that cannot afford a gradient and then a step.
         wanted = best.fun.isfinite() & (best.nfev + 2 <= working.last_nfev)
+        wanted &= best.status != Status.UNBOUNDED
         wanted &= working.region.smooth.flatten(1).any(1)
         if not wanted.any():
             return
@@ -161,6 +162,8 @@ class _Polish:
             random = Stream(working.key, old.nfev, count, points.dtype)
             noise = random.uniform("polish noise", count).squeeze(-1)
         found = evaluate(points, working.data, noise)
+        if self._evaluator.log is not None:
+            self._evaluator.log.note_after(working.rows + self._first_row, old.nfev, points, found)
         violation = total_violation(found.excess)
         least, index = cost_of(found.values, violation).min(1)
         new = old._replace(x=take(points, index), fun=least)

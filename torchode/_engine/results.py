@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from torchode._engine.batch import Batch
+from torchode._engine.point_log import PointLog, require_room_for_points
 from torchode._inputs.plan import Plan
-from torchode._result import History, Missed, Result, Status
+from torchode._result import Failed, History, Missed, Points, Result, Status
 from torchode._tree import map_tensors
 
 HISTORY_RECORDS = 500
@@ -45,6 +46,11 @@ class ResultTable:
         self.entries = Entries(x, unknown, violation, zero, zero.clone(), zero.clone(), zero - 1)
         self.constraint_names: tuple[str, ...] = ()
         self.history: dict[int, Tensor] = {}  # Evaluations -> each trial's best value then.
+        self.failed: Failed | None = None
+        self.log: PointLog | None = None
+        if plan.keeps_points or plan.combinations:
+            require_room_for_points(plan)
+            self.log = PointLog(plan)
 
     def write(self, batch: Batch) -> None:
         """Bring the entries of a batch's trials up to date."""
@@ -60,6 +66,8 @@ class ResultTable:
 
     def note_history(self, batch: Batch, nfev_before: int) -> None:
         """Keep the step just made if it passes one of the marks, which are spaced by ratio."""
+        if self._plan.combinations:  # The log has it all.
+            return
         if batch.in_stages:
             self._note_at_own_counts(batch)
             return
@@ -99,19 +107,27 @@ class ResultTable:
     def result(self) -> Result:
         """A copy of the entries as they stand."""
         entries, plan = map_tensors(torch.clone, self.entries), self._plan
-        wanted = Status.CONVERGED if plan.target is None else Status.TARGET
+        succeeded = entries.status == Status.TARGET
+        if plan.target is None:
+            succeeded = (entries.status == Status.CONVERGED) | (entries.status == Status.EXHAUSTED)
+        if self.log is not None and plan.combinations:  # A point that came again does not count.
+            entries = entries._replace(nfev=self.log.filled.clone())
         fields = entries._asdict()
         missed = fields.pop("missed")
         return Result(
             **fields,
             _missed=Missed(missed, self.constraint_names),
-            success=(entries.status == wanted) & (entries.violation == 0),
+            success=succeeded & (entries.violation == 0),
             seed=plan.seed,
             first_trial=plan.first_trial,
             history=self._history(entries) if plan.history else None,
+            points=self.log.points(entries.nfev) if self.log and plan.keeps_points else None,
+            failed=self.failed,
         )
 
     def _history(self, entries: Entries) -> History:
+        if self.log is not None and self._plan.combinations:
+            return _history_of(self.log.points(entries.nfev.clamp(min=1)), entries.nfev)
         marks = sorted(self.history)
         last_nfev = entries.nfev.unsqueeze(1)
         last = _feasible_best(entries.fun, entries.violation)
@@ -119,6 +135,14 @@ class ResultTable:
         fun = torch.stack([*(self.history[mark] for mark in marks), last], dim=1)
         fun = fun.cummin(1).values  # Marks that a trial passed while polishing were not noted.
         return History(nfev, torch.where(nfev < last_nfev, fun, last.unsqueeze(1)))
+
+
+def _history_of(points: Points, nfev: Tensor) -> History:
+    fun = _feasible_best(points.fun, points.violation).nan_to_num(torch.inf, torch.inf, -torch.inf)
+    marks = np.unique(np.geomspace(1, fun.shape[1], HISTORY_RECORDS).round()).astype(np.int64)
+    counts = nfev.new_tensor(marks)
+    best = fun.cummin(1).values[:, counts - 1].masked_fill(nfev[:, None] == 0, torch.inf)
+    return History(counts.minimum(nfev[:, None]), best)
 
 
 def _value_and_violation(batch: Batch) -> tuple[Tensor, Tensor]:

@@ -203,6 +203,10 @@ class Scheduler:
         for batch in self.running:
             batch.random.forget()
 
+    def has_a_value(self) -> bool:
+        fun = self.result().fun
+        return fun.is_meta or bool((fun < torch.inf).any())
+
     def result(self, unfinished: Status = Status.RUNNING) -> Result:
         """The results so far, with `unfinished` as the status of the trials that could go on."""
         for batch in self.running:

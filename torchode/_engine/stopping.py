@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from torchode._operators.population import spread
-from torchode._step import Step
+from torchode._step import Box, Step
 
 STAGE_OVER = -1  # A status of the engine's own: the trial waits for its next stage.
 _LEVEL_CHECKS = 4
+_NEARLY = 0.99  # Of the way to a limit. A repair by the midpoint never quite gets there.
 _FAIL_AFTER_EVALS = 5000
 _FAIL_AFTER_STEPS = 16
 
@@ -33,6 +34,14 @@ def is_due(nit: int) -> bool:
 def may_give_up(nfev: Tensor, nit: Tensor) -> Tensor:
     """Which trials, if they have no finite value so far, have had a fair chance."""
     return (nfev >= _FAIL_AFTER_EVALS) & (nit >= _FAIL_AFTER_STEPS)
+
+
+def escaped(x: Tensor, cost: Tensor, box: Box) -> Tensor:
+    """Which best points (trials, D) are nearly as far out as they may go, or cost -inf."""
+    lower, upper, least, most = (end[:, 0] for end in box)
+    below = (least < lower) & (lower - x >= _NEARLY * (lower - least))
+    above = (most > upper) & (x - upper >= _NEARLY * (most - upper))
+    return (below | above).any(1) | (cost == -torch.inf)
 
 
 def collapsed(x: Tensor, cost: Tensor, watch: Watch, step: Step) -> tuple[Tensor, Watch]:

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torchode._backends import devices
 from torchode._fit.model import Model
-from torchode._inputs.trying import likeliest_cause, quietly, why_not
+from torchode._inputs.failures import furthest
+from torchode._inputs.trying import quietly, why_not
 
 _ROUNDINGS = 1e3  # Tuned: the rounding errors that a formula may well add up.
 _ROUNDINGS_IN_FLOAT32 = 10  # Tuned. Fewer, since a slight bend must not pass for rounding.
@@ -37,7 +38,7 @@ def first_call(model: Model, x: Tensor, point: Tensor) -> tuple[Model, int]:
                 return single, single.count_values(x, point)
             except Exception as error:
                 errors.append(error)
-    raise likeliest_cause(errors)
+    raise furthest(errors)
 
 
 def adapt(model: Model, x: Tensor, points: Tensor, n: int) -> tuple[Model, str | None]:
@@ -64,7 +65,7 @@ def adapt(model: Model, x: Tensor, points: Tensor, n: int) -> tuple[Model, str |
             if takes_scalars:
                 slow.append((single, obstacles[0]))
     if not slow:
-        raise likeliest_cause(errors)
+        raise furthest(errors)
     return min(slow, key=lambda found: not found[0].in_numpy)
 
 

@@ -54,13 +54,18 @@ class Job:
             guess = torch.where(guess.isnan(), middle, guess).clamp(lower, upper)
             if width.isinf().any():
                 typical = torch.where(width.isinf() & (guess != 0), guess, typical)
-        linear, periodic = torch.zeros(2, 1, lower.shape[1], dtype=torch.bool, device=device)
+        linear, periodic, by_ratio = torch.zeros(
+            3, 1, lower.shape[1], dtype=torch.bool, device=device
+        )
         linear[:, list(self.model.linear)] = True
         periodic[:, list(self.model.periodic)] = True
+        by_ratio[:, list(self.parameters.by_ratio)] = True
         positive = (lower > 0) & (upper >= _GEOMETRIC_RATIO * lower)
         negative = (upper < 0) & (lower <= _GEOMETRIC_RATIO * upper)
-        geometric = (positive | negative) & ~linear
-        return Box(lower, upper, typical, _if_any(geometric), linear, _if_any(periodic)), guess
+        geometric = (positive | negative | by_ratio) & ~linear
+        return Box(
+            lower, upper, typical, _if_any(geometric), linear, _if_any(periodic), _if_any(by_ratio)
+        ), guess
 
     def load(self, room: int, device: torch.device) -> tuple[Curves, Tensor]:
         """The curves, and for each the `Reason` why it cannot be fitted, or else UNFINISHED."""

@@ -9,10 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchode._dimensions import Log
 from torchode._fit import signature
 from torchode._fit.arrays import rows_are_equal, take_rows
 from torchode._fit.signature import Arguments
-from torchode._inputs.bounds import as_float64
+from torchode._inputs.bounds import as_float64, with_open_ends
 
 MOST_PARAMETERS = 64
 _FORMS = "a (lower, upper) pair for each parameter, in a list or in a dict by name"
@@ -26,6 +27,7 @@ class Parameters(NamedTuple):
     positional: int  # So many are passed by position, and the rest by name.
     box: Tensor  # (curves or 1, P, 2), float64 on the CPU; an open end is infinite
     guess: Tensor | None  # (curves or 1, P); NaN is no guess
+    by_ratio: tuple[int, ...]  # Those whose bounds are a `Log`.
 
     def take(self, rows: Any) -> "Parameters":
         return self._replace(box=take_rows(self.box, rows), guess=take_rows(self.guess, rows))
@@ -38,6 +40,7 @@ class Parameters(NamedTuple):
 
 def read_parameters(model: Callable[..., Any], bounds: Any, p0: Any, curves: Shape) -> Parameters:
     arguments = signature.arguments_of(model)
+    bounds, logs = _without_logs(bounds)
     if bounds is None and p0 is None:
         raise ValueError(
             f"give bounds or p0. The bounds are {_FORMS}, and may be wide, as in (0, 1e6); p0 is "
@@ -63,7 +66,18 @@ def read_parameters(model: Callable[..., Any], bounds: Any, p0: Any, curves: Sha
         _refuse((upper - lower).isinf(), box, names, "make both ends finite, or give p0")
     box = box[:1].clone() if rows_are_equal(box) else box
     guess = None if p0 is None else _read_guess(p0, names, box, curves)
-    return Parameters(names, signature.count_positional(names, arguments), box, guess)
+    by_ratio = tuple(k for k, name in enumerate(names) if k in logs or name in logs)
+    return Parameters(names, signature.count_positional(names, arguments), box, guess, by_ratio)
+
+
+def _without_logs(bounds: Any) -> tuple[Any, list[Any]]:
+    """The bounds with a pair for each `Log`, and the names or places of those."""
+    if not isinstance(bounds, Mapping | list | tuple):
+        return bounds, []
+    entries = dict(bounds if isinstance(bounds, Mapping) else enumerate(bounds))
+    logs = {key: (one.lower, one.upper) for key, one in entries.items() if isinstance(one, Log)}
+    entries |= logs
+    return entries if isinstance(bounds, Mapping) else list(entries.values()), list(logs)
 
 
 def _names_in(bounds: Mapping[Any, Any], p0: Any, arguments: Arguments) -> tuple[str, ...]:
@@ -92,7 +106,7 @@ def _listed_box(bounds: Any, guessed: int | None, arguments: Arguments, curves: 
         bounds = np.stack(np.broadcast_arrays(np.atleast_1d(bounds.lb), bounds.ub), axis=-1)
         if len(bounds) == 1:  # SciPy's two numbers hold for every parameter.
             bounds = bounds.repeat(guessed or max(1, len(signature.required(arguments))), 0)
-    box = as_float64(_with_open_ends(bounds), "bounds")
+    box = as_float64(with_open_ends(bounds), "bounds")
     if box.shape == (2,) and guessed is not None:  # As for curve_fit, they hold for every one.
         box = box.repeat(guessed, 1)
     if box.ndim < 2 or box.shape[-1] != 2 or tuple(box.shape[:-2]) not in ((), (1,), curves):
@@ -103,21 +117,11 @@ def _listed_box(bounds: Any, guessed: int | None, arguments: Arguments, curves: 
     return box.reshape(math.prod(box.shape[:-2]), *box.shape[-2:])
 
 
-def _with_open_ends(bounds: Any) -> Any:
-    """Nested pairs, with infinities for the ends that are None."""
-    if not isinstance(bounds, list | tuple | zip):
-        return bounds
-    parts = [_with_open_ends(part) for part in bounds]
-    if len(parts) != 2:
-        return parts
-    return [end if part is None else part for part, end in zip(parts, _OPEN, strict=True)]
-
-
 def _pair(entry: Any, name: str, curves: Shape) -> Tensor:
     """An entry of a dict as (curves or 1, 2). A number, or one for each curve, is a known value."""
     what = f"the bounds of {name}"
     if isinstance(entry, tuple | list) and len(entry) == 2:
-        return _joined([_for_curves(end, what, curves) for end in _with_open_ends(entry)])
+        return _joined([_for_curves(end, what, curves) for end in with_open_ends(entry)])
     values = as_float64(entry, what)
     if values.shape[-1:] == (2,):
         if values.shape == curves:

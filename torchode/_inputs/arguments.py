@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchode._inputs.bounds import as_float64, describe_position
+from torchode._messages import read_flag
 from torchode._tree import named_tensors
 
 
@@ -105,6 +106,21 @@ def _from_pandas(table: Any, path: str) -> Any:
         raise TypeError(f"{path} holds more than numbers; select the numeric columns") from None
 
 
+def read_args(args: Any) -> tuple[Any, ...]:
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, not a {type(args).__name__}; for one, write (a,)")
+    return tuple(args)
+
+
+def read_history(history: Any) -> tuple[bool, bool]:
+    """Whether to keep the best values, and whether every point."""
+    if isinstance(history, str):
+        if history != "points":
+            raise TypeError(f'history must be True or False, or "points", not {history!r:.60}')
+        return True, True
+    return read_flag(history, "history"), False
+
+
 def read_target(target: Any) -> Tensor | None:
     """() or (trials,)."""
     if target is None:
@@ -130,7 +146,7 @@ def read_x0(x0: Any, dim: int) -> Tensor | None:
     return points
 
 
-def check_x0_inside(x0: Tensor, bounds: Tensor, bounded: bool) -> None:
+def check_x0_inside(x0: Tensor, bounds: Tensor, bounded: bool, names: tuple[str, ...]) -> None:
     """Refuse a start outside the box."""
     x0, lower, upper = torch.broadcast_tensors(x0, *bounds.unbind(-1))
     inside = (lower <= x0) & (x0 <= upper)
@@ -141,7 +157,7 @@ def check_x0_inside(x0: Tensor, bounds: Tensor, bounded: bool) -> None:
         index = wrong.nonzero()[0].tolist()
         at = tuple(index)
         raise ValueError(
-            f"x0 is {float(x0[at])} in {describe_position(index)}, outside its bounds "
+            f"x0 is {float(x0[at])} in {describe_position(index, names)}, outside its bounds "
             f"({float(lower[at])}, {float(upper[at])}); move it or widen the bounds"
         )
 

@@ -10,7 +10,10 @@ from torch import Tensor
 
 from torchode._backends.devices import require_memory
 from torchode._inputs.bounds import as_float64
-from torchode._inputs.objective import NoGradientError, ObjectiveError, UserFunction
+from torchode._inputs.errors import NoGradientError, ObjectiveError
+from torchode._inputs.forms import Calling, with_arguments
+from torchode._inputs.objective import UserFunction
+from torchode._inputs.translation import Translation
 from torchode._tree import map_tensors
 
 _FORMS = "a function, a LinearConstraint, a NonlinearConstraint, or a list of those"
@@ -112,14 +115,15 @@ class _Linear:
 class _Part:
     """A rule at work. Which of its values are limited from where is known once it has given any."""
 
-    def __init__(self, rule: Rule, vectorized: bool, trials: int) -> None:
-        self.rule, own = rule, rule.vectorized is not None
-        self.function = UserFunction(
-            rule.function,
-            is_constraints=True,
-            vectorized=bool(rule.vectorized) if own else vectorized,
-            trials=1 if own else trials,
-        )
+    def __init__(self, rule: Rule, calling: Calling, translation: Translation, trials: int) -> None:
+        self.rule, function = rule, rule.function
+        if rule.vectorized is None:
+            function = with_arguments(function, calling.args, translation, optional=True)
+            way = calling.way(bool(translation.names))
+        else:
+            calling, trials = calling._replace(vectorized=rule.vectorized), 1
+            way = calling.way()
+        self.function = UserFunction(function, calling, way, is_constraints=True, trials=trials)
         self.names: tuple[list[str], list[str]] = [], []  # Of its inequalities and equalities.
         self._sides: list[tuple[Tensor, Tensor]] = []
 
@@ -130,7 +134,10 @@ class _Part:
         except NoGradientError:
             values = self.function(x.detach(), map_tensors(Tensor.detach, data))
         if not self._sides:
+            self.function.failures.require_a_value()  # Without one, their number is unknown.
             self._lay_out(values)
+        elif values.shape[2] == 1:  # One NaN may stand for all.
+            values = values.expand(-1, -1, self._count)
         if self.rule.vectorized is None:
             return (None, values) if self.names[1] else (values, None)
         above, below, off = (values.index_select(2, rows) - ends for rows, ends in self._sides)
@@ -138,7 +145,7 @@ class _Part:
 
     def _lay_out(self, values: Tensor) -> None:
         name, _, lower, upper, _ = self.rule
-        count = values.shape[2]
+        count = self._count = values.shape[2]
         if len(lower) not in (1, count):
             raise ObjectiveError(f"{name} gives {count} values, but has limits for {len(lower)}")
         lower, upper = lower.expand(count), upper.expand(count)
@@ -159,15 +166,23 @@ class _Part:
 class Constraints:
     """All rules of a search."""
 
-    def __init__(self, rules: tuple[Rule, ...], vectorized: bool, trials: int, points: int) -> None:
+    def __init__(
+        self,
+        rules: tuple[Rule, ...],
+        calling: Calling,
+        translation: Translation,
+        trials: int,
+        points: int,
+    ) -> None:
         """A step will soon have so many `points`, even if the first population has fewer."""
-        self._points = points
-        self._parts = [_Part(rule, vectorized, trials) for rule in rules]
+        self._points, self._translation = points, translation
+        self._parts = [_Part(rule, calling, translation, trials) for rule in rules]
         self.functions = [part.function for part in self._parts]
         self._fits = False
 
     def __call__(self, x: Tensor, data: Any) -> tuple[list[Tensor], list[Tensor]]:
         """The inequalities and the equalities at points (trials, n, D): each is (trials, n, m)."""
+        x, data = self._translation.to_user(x, data) if self._parts else (x, data)
         found = [part(x, data) for part in self._parts]
         if self._parts and not self._fits:
             _require_room(x, max(x.shape[1], self._points), found)

@@ -1,5 +1,6 @@
 """A search's arguments, checked as a whole before anything is evaluated."""
 
+import math
 import secrets
 import warnings
 from dataclasses import dataclass
@@ -10,9 +11,11 @@ from torch import Tensor
 
 from torchode._backends.devices import resolve_device, resolve_dtype
 from torchode._inputs import arguments
-from torchode._inputs.bounds import read_bounds
 from torchode._inputs.constraints import Rule, read_rules
-from torchode._inputs.space import check_bounds_fit
+from torchode._inputs.failures import read_catch
+from torchode._inputs.forms import Calling
+from torchode._inputs.space import check_bounds_fit, largest_coordinate
+from torchode._inputs.translation import Translation, WithScales, as_searched, read_space
 from torchode._messages import read_flag
 from torchode._methods import get_method
 from torchode._methods.base import Method
@@ -28,6 +31,9 @@ _EARLY = 100  # Points: about the width of the descents that end the opening of 
 _MOST_TRIALS = 2**32  # A trial's number is one word of its random key.
 _MOST_EVALS = 2**62
 _MOST_INDIVIDUALS = 2**30
+# A space of whole numbers is small if it has at most so many points, and so many for all trials.
+_MOST_COMBINATIONS, _MOST_REMEMBERED = 2**16, 2**22
+_OFFERS_PER_POINT = 20  # Tuned: there, the points that a search may offer for each new one.
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +41,9 @@ class Plan:
     """Everything that decides a search. Tensors other than `data` are on the CPU."""
 
     bounds: Tensor  # (trials, D, 2), float64
+    open_limits: Tensor | None  # The same: how far points may go, if the user has left ends open.
+    translation: Translation
+    calling: Calling
     problem: Problem | None
     method: Method
     trials: int
@@ -59,6 +68,8 @@ class Plan:
     dtype_is_problems: bool  # The caller named none, and the problem has one of its own.
     compile: bool | str
     history: bool
+    keeps_points: bool
+    combinations: int  # The points of a small space of whole numbers, or else 0.
 
     @property
     def dim(self) -> int:
@@ -81,8 +92,12 @@ class Plan:
         return any(rule.has_equality for rule in self.rules)
 
     @property
-    def bounded(self) -> bool:
-        return self.problem is None or self.problem.bounded
+    def limits(self) -> Tensor | None:
+        """How far points may go, (trials, D, 2), if that is beyond the bounds."""
+        if self.problem is None or self.problem.bounded or self.translation.kinds:
+            return self.open_limits
+        far = largest_coordinate(self.dtype)
+        return self.bounds.new_tensor([-far, far]).expand_as(self.bounds)
 
 
 def make_plan(
@@ -106,26 +121,35 @@ def make_plan(
     device: Any,
     dtype: Any,
     compile: Any,
-    history: bool,
+    history: Any,
+    vectorized: Any,
+    args: Any,
+    maximize: Any,
+    catch: Any = None,
+    remembers: bool = True,
     polish: bool = False,
     differentiable: bool = False,
 ) -> Plan:
     """Check the arguments that `minimize` and `Optimizer` share, and fill in the defaults."""
     given = [item for item in (bounds, x0) if isinstance(item, Tensor)]
-    box = read_bounds(problem.bounds if bounds is None and problem is not None else bounds)
+    gave_tensors = bool(given or named_tensors(data))
+    bounds = problem.bounds if bounds is None and problem is not None else bounds
+    space = read_space(bounds, x0, integrality, read_flag(maximize, "maximize"))
+    translation, box, x0, integer = space
     dim = box.shape[-2]
     if problem is not None and dim != problem.dim:
         raise ValueError(f"bounds have {dim} coordinates, but {problem.name} has {problem.dim}")
     method = get_method(method)
     refuse_tensor_settings(method)
-    polish, history = read_flag(polish, "polish"), read_flag(history, "history")
+    polish, (history, keeps_points) = read_flag(polish, "polish"), arguments.read_history(history)
+    vectorized = None if vectorized is None else read_flag(vectorized, "vectorized")
+    _check_names(translation, problem, vectorized)
     data = map_tensors(Tensor.detach, arguments.read_data(data))
     if differentiable:
-        _check_layer(data, problem)
+        _check_layer(data, problem, keeps_points)
         polish = True
     target = arguments.read_target(target)
-    x0 = arguments.read_x0(x0, dim)
-    integer = arguments.read_integrality(integrality, dim)
+    target = None if target is None else translation.signed(target)
 
     data_tensors = list(named_tensors(data).values())
     given += data_tensors
@@ -136,7 +160,9 @@ def make_plan(
         dtype = problem._dtype
     device = resolve_device(device, resolve_dtype(dtype, torch.device("cpu"), given).itemsize == 4)
     dtype = resolve_dtype(dtype, device, given)
-    check_bounds_fit(box, integer, dtype)
+    check_bounds_fit(box.nan_to_num(0, 0, 0), integer, dtype)
+    gave_tensors |= device.type != "cpu"
+    calling = Calling(vectorized, arguments.read_args(args), read_catch(catch), gave_tensors)
 
     lengths = {"data": len(data_tensors[0])} if data_tensors else {}
     for name, tensor, axes in (("bounds", box, 3), ("x0", x0, 2), ("target", target, 1)):
@@ -145,10 +171,14 @@ def make_plan(
     trials = _count_trials(trials, lengths | sweep_lengths(method))
     if x0 is not None:
         for guess in x0.unbind(1) if x0.ndim == 3 else [x0]:
-            arguments.check_x0_inside(guess, box, problem is None or problem.bounded)
+            bounded = problem is None or problem.bounded or bool(translation.kinds)
+            arguments.check_x0_inside(guess, box, bounded, translation.names)
         x0 = (x0 if x0.ndim == 3 else x0.unsqueeze(-2)).expand(
             trials, -1 if x0.ndim == 3 else 1, dim
         )
+    searched = as_searched(translation, box.expand(trials, dim, 2), x0, dtype)
+    if searched.scales is not None:
+        data = WithScales(searched.scales, data)
     rules = read_rules(constraints, equalities)
     if problem is not None:
         rules = read_rules(problem.constraints, problem.equalities, "the problem's ") + rules
@@ -168,6 +198,14 @@ def make_plan(
             f"differentiable=True needs max_evals of at least {pop_size + 2 * _LAYER_EVALS}"
         )
     kept_for_polish = max(kept_for_polish, _LAYER_EVALS * differentiable)
+    budget = max(pop_size, max_evals - kept_for_polish)
+    combinations = (
+        0
+        if differentiable or not remembers
+        else _count_combinations(searched.box, integer, problem)
+    )
+    if combinations and method._in_stages:  # The others pace themselves as they were published.
+        budget = max(budget, _OFFERS_PER_POINT * min(max_evals, combinations))
     if tol is None:
         # Only the budget is sure not to cut short a trial that would reach its target.
         tol = DEFAULT_TOL if target is None else 0
@@ -175,7 +213,10 @@ def make_plan(
         raise ValueError(f'compile is {compile!r}; it must be True, False or "auto"')
 
     return Plan(
-        bounds=box.expand(trials, dim, 2),
+        bounds=searched.box,
+        open_limits=searched.limits,
+        translation=translation,
+        calling=calling,
         problem=problem,
         method=method,
         trials=trials,
@@ -183,7 +224,7 @@ def make_plan(
         pop_size=pop_size,
         size_was_given=size_was_given,
         max_evals=max_evals,
-        budget=max(pop_size, max_evals - kept_for_polish),
+        budget=budget,
         polish=polish,
         differentiable=differentiable,
         target=None if target is None else target.expand(trials),
@@ -191,7 +232,7 @@ def make_plan(
         seed=secrets.randbits(53) if seed is None else arguments.read_count(seed, "seed", 0),
         seed_was_given=seed is not None,
         data=data,
-        x0=x0,
+        x0=searched.x0,
         rules=rules,
         equality_tol=arguments.read_number(equality_tol, "equality_tol"),
         integer=integer,
@@ -200,10 +241,37 @@ def make_plan(
         dtype_is_problems=dtype_is_problems,
         compile=compile,
         history=history,
+        keeps_points=keeps_points,
+        combinations=combinations,
     )
 
 
-def _check_layer(data: Any, problem: Problem | None) -> None:
+def _check_names(
+    translation: Translation, problem: Problem | None, vectorized: bool | None
+) -> None:
+    if translation.names and problem is not None:
+        raise ValueError("a Problem takes its points as tensors; give its bounds without names")
+    if translation.has_choice and vectorized:
+        raise ValueError("a tensor cannot hold the options of a Choice; leave out vectorized=True")
+
+
+def _count_combinations(box: Tensor, integer: Tensor | None, problem: Problem | None) -> int:
+    """Of a box (trials, D, 2), if they are few enough to remember and have lasting values."""
+    if integer is None or (problem is not None and (problem.noisy or not problem.bounded)):
+        return 0
+    lower, upper = box[0].unbind(1)
+    if not (integer | (lower == upper)).all() or (box != box[0]).any():
+        return 0
+    count = math.prod((upper.floor() - lower.ceil() + 1)[integer].long().tolist())
+    return count if count <= min(_MOST_COMBINATIONS, _MOST_REMEMBERED // len(box)) else 0
+
+
+def _check_layer(data: Any, problem: Problem | None, keeps_points: bool) -> None:
+    if keeps_points:
+        raise ValueError(
+            'history="points" would miss the last step of differentiable=True, which evaluates '
+            "derivatives of derivatives; use history=True"
+        )
     if data is None:
         raise ValueError(
             "differentiable=True gives gradients to the tensors in data=, but there is none; pass "

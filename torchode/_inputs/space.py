@@ -30,8 +30,17 @@ def round_down(values: Tensor, dtype: torch.dtype) -> Tensor:
     return torch.where(rounded > values, rounded.nextafter(rounded - torch.inf), rounded)
 
 
-def make_box(bounds: Tensor, integer: Tensor | None, bounded: bool, dtype: torch.dtype) -> Box:
-    """The box of bounds (trials, D, 2), rounded inwards."""
+def make_box(
+    bounds: Tensor, limits: Tensor | None, integer: Tensor | None, dtype: torch.dtype
+) -> Box:
+    """The box of bounds (trials, D, 2), which points may leave as far as the `limits`."""
+    ends = _rounded_inwards(bounds, integer, dtype)
+    return Box(*ends, *(ends if limits is None else _rounded_inwards(limits, integer, dtype)))
+
+
+def _rounded_inwards(
+    bounds: Tensor, integer: Tensor | None, dtype: torch.dtype
+) -> tuple[Tensor, Tensor]:
     low, high = bounds.unsqueeze(1).unbind(-1)
     if integer is not None:
         # Half a unit of room at each end gives every integer an equal share of the box.
@@ -40,10 +49,7 @@ def make_box(bounds: Tensor, integer: Tensor | None, bounded: bool, dtype: torch
     lower, upper = -round_down(-low, dtype), round_down(high, dtype)
     too_narrow = lower > upper  # No number of this type lies inside: take the nearest.
     lower, upper = (torch.where(too_narrow, low.to(dtype), end) for end in (lower, upper))
-    if bounded:
-        return Box(lower, upper, lower, upper)
-    far = torch.full_like(lower, largest_coordinate(dtype))
-    return Box(lower, upper, -far, far)
+    return lower, upper
 
 
 def round_integers(x: Tensor, box: Box, integer: Tensor | None) -> Tensor:

@@ -1,6 +1,7 @@
 """Trying a user's function in a way that it may not be written for."""
 
 import contextlib
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 
@@ -10,13 +11,14 @@ from torch import Tensor
 
 from torchode._backends import devices
 
+_FILTERS_IN_USE = threading.RLock()  # They are the process's, so threads must take turns.
 OTHER_VALUES = "it returned other values than one by one, as a sum without an axis does"
 
 
 @contextlib.contextmanager
 def quietly(device: torch.device) -> Iterator[None]:
     """Without the warnings that a wrong guess provokes."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
+    with _FILTERS_IN_USE, warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         if devices.kind_of(device) != "cpu":
             # NumPy takes tensors, with this warning, but not those of every device.
@@ -39,13 +41,3 @@ def why_not(expected: Tensor, call: Callable[[], Tensor]) -> str | None:
     eps = max(torch.finfo(values.dtype).eps ** 0.5, 10 * torch.finfo(torch.float32).eps)
     slack = eps * expected.abs().amax(-1, keepdim=True)
     return None if ((values - expected).abs() <= slack).all() else OTHER_VALUES
-
-
-def likeliest_cause(errors: list[Exception]) -> Exception:
-    """Of the errors with NumPy's arrays and with tensors, the one that is the user's own."""
-    # A TypeError or an AttributeError most likely says that the library was the wrong one.
-    cause = min(errors, key=lambda one: isinstance(one, TypeError | AttributeError))
-    for other in errors:
-        if str(other) != str(cause):
-            cause.add_note(f"With the other of NumPy and torch, it raised {other!r:.200}")
-    return cause

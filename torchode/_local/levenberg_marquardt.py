@@ -32,6 +32,7 @@ class Box(NamedTuple):
     geometric: Tensor | None  # Coordinates of one sign that move by factors, if there are any.
     linear: Tensor  # Coordinates in which the residuals are linear.
     periodic: Tensor | None = None  # Coordinates whose two bounds are the same point, if any.
+    by_ratio: Tensor | None = None  # Coordinates whose every decade is as likely, if any.
 
     @property
     def free(self) -> Tensor:

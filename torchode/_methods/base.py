@@ -29,11 +29,16 @@ class Work(NamedTuple):
     bytes_per_coordinate: int
 
 
-def check_state(state: State, trials: int, path: str = "state") -> None:
+def check_state(state: State, trials: int, in_stages: bool, path: str = "state") -> None:
     """Refuse what would go astray when trials leave the batch, or be missing from a checkpoint."""
+    if getattr(state, "needs_stages", False) and not in_stages:
+        raise TypeError(
+            "auto changes its search in stages, which only the engine can do, so it cannot run "
+            "inside your own method; use another, such as SHADE(), or Opposition around auto"
+        )
     if isinstance(state, tuple):
         for name, part in zip(getattr(state, "_fields", range(len(state))), state, strict=True):
-            check_state(part, trials, f"{path}.{name}")
+            check_state(part, trials, in_stages, f"{path}.{name}")
     elif isinstance(state, int | float) or getattr(state, "shape", (trials,))[:1] != (trials,):
         got = f"of shape {tuple(state.shape)}" if hasattr(state, "shape") else "a plain number"
         raise TypeError(
@@ -66,6 +71,11 @@ class Method(abc.ABC):
         a step still serves one kind of search, at one size, though the trials' counts differ.
         """
         return False
+
+    @property
+    def _has_population(self) -> bool:
+        """Whether `x` and `cost` of its state are individuals that last from step to step."""
+        return not self._in_stages
 
     @property
     def _eager_work(self) -> Work:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchode._messages import unknown_name
 from torchode._methods.base import Method, State
-from torchode._methods.settings import PerTrial, one_of, per_trial
+from torchode._methods.settings import PerTrial, as_bound, one_of, per_trial
 from torchode._operators.breeding import breed
 from torchode._operators.crossover import CROSSOVERS
 from torchode._operators.mutation import MUTATIONS
@@ -61,5 +61,6 @@ class DE(Method):
 
     def ask(self, state: State, step: Step) -> tuple[Tensor, State]:
         mutation, crossover = _STRATEGIES[self.strategy]
-        candidate = breed(state.x, state.cost, mutation, self.F, self.CR, step.random, crossover)
+        F, CR = as_bound(self.F, state.x), as_bound(self.CR, state.x)
+        candidate = breed(state.x, state.cost, mutation, F, CR, step.random, crossover)
         return REPAIRS[self.repair](candidate, state.x, step), state

@@ -12,7 +12,7 @@ from torchode._backends.branching import either
 from torchode._backends.kernels.switch import with_kernel
 from torchode._methods.base import Method, Population, State
 from torchode._methods.opposition import Opposition
-from torchode._methods.settings import PerTrial, per_trial
+from torchode._methods.settings import PerTrial, as_bound, per_trial
 from torchode._operators.breeding import breed
 from torchode._operators.mutation import MUTATIONS
 from torchode._operators.population import between, fittest
@@ -106,7 +106,8 @@ class PSODE(PSO):
     def ask(self, state: Swarm, step: Step) -> tuple[Tensor, Swarm]:
         def offspring() -> tuple[Tensor, Swarm]:
             x, cost = state.particles
-            return breed(x, cost, MUTATIONS["rand/1"], self.F, self.CR, step.random), state
+            F, CR = as_bound(self.F, x), as_bound(self.CR, x)
+            return breed(x, cost, MUTATIONS["rand/1"], F, CR, step.random), state
 
         return either(state.breeding, offspring, lambda: PSO.ask(self, state, step))
 

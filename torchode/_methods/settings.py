@@ -106,6 +106,16 @@ def bind(method: Settings, trials: int, dtype: torch.dtype) -> Settings:
     )
 
 
+def as_bound(value: PerTrial, like: torch.Tensor) -> torch.Tensor:
+    """A setting as (trials, 1, 1), even if its method was made inside a user's own."""
+    if isinstance(value, tuple):
+        raise TypeError(
+            "a method with a setting for each trial must be a dataclass field of the method that "
+            "calls it, so that the setting can follow the trials"
+        )
+    return value if isinstance(value, torch.Tensor) else like.new_full((len(like), 1, 1), value)
+
+
 def describe(method: Any) -> dict[str, Any]:
     """The class and the settings as plain data, for comparing saved runs."""
     settings = {field.name: value for field, value in _fields(method)} or vars(method)

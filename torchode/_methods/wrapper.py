@@ -28,6 +28,10 @@ class Wrapper(Method):
         return self.base._in_stages
 
     @property
+    def _has_population(self) -> bool:
+        return self.base._has_population
+
+    @property
     def _has_kernels(self) -> bool:
         return super()._has_kernels and self.base._has_kernels
 

@@ -20,7 +20,7 @@ from torchode._inputs.plan import Plan
 from torchode._inputs.space import check_bounds_fit
 from torchode._methods.settings import for_trials
 from torchode._parallel.workers import Parcel, check_executor, count_workers, submit
-from torchode._result import Result, Status
+from torchode._result import Failed, Result, Status
 from torchode._tree import join_trials, map_tensors
 
 _MOST_PARTS = 16  # For an executor of unknown size: enough to balance the load, yet large batches.
@@ -30,7 +30,6 @@ class Job(NamedTuple):
     """What a worker needs besides its slice of the plan."""
 
     objective: Any
-    vectorized: bool
     all_trials: int
     dtype_was_given: bool
 
@@ -63,7 +62,13 @@ def _slice(plan: Plan, rows: range) -> Plan:
     # A slice that is not copied would be sent with all of its storage.
     per_trial = map_tensors(
         lambda tensor: tensor[rows.start : rows.stop].to("cpu", copy=True),
-        {"bounds": plan.bounds, "target": plan.target, "data": plan.data, "x0": plan.x0},
+        {
+            "bounds": plan.bounds,
+            "target": plan.target,
+            "data": plan.data,
+            "x0": plan.x0,
+            "open_limits": plan.open_limits,
+        },
     )
     return dataclasses.replace(
         plan,
@@ -83,7 +88,7 @@ def _run_part(plan: Plan, job: Job, deadline: float, device: Any) -> Parcel:
         check_bounds_fit(plan.bounds, plan.integer, dtype)
         plan = dataclasses.replace(plan, dtype=dtype)
     plan = dataclasses.replace(plan, device=device)
-    evaluator = Evaluator(plan, job.objective, job.vectorized, job.all_trials)
+    evaluator = Evaluator(plan, job.objective, job.all_trials)
     scheduler = Scheduler(plan)
     try:
         result = Driver(scheduler, evaluator, deadline - time.time(), None, None, False).run()
@@ -115,9 +120,22 @@ def _join(results: list[Result]) -> Result:
     def lengthen(column: Tensor) -> Tensor:
         return column[:, torch.arange(records, device="cpu").clamp(max=column.shape[1] - 1)]
 
-    return join_trials(
-        [
-            dataclasses.replace(result, history=map_tensors(lengthen, result.history))
-            for result in results
-        ]
-    )
+    def padded(column: Tensor) -> Tensor:
+        missing = column.new_full(
+            (len(column), most - column.shape[1], *column.shape[2:]), torch.nan
+        )
+        return torch.cat([column, missing], 1)
+
+    most = max((result.points.fun.shape[1] for result in results if result.points), default=0)
+    alike = [
+        dataclasses.replace(
+            result,
+            history=map_tensors(lengthen, result.history),
+            points=map_tensors(padded, result.points),
+            failed=None,
+        )
+        for result in results
+    ]
+    failures = [result.failed for result in results if result.failed]
+    failed = Failed(sum(one.points for one in failures), failures[0].first) if failures else None
+    return dataclasses.replace(join_trials(alike), failed=failed)

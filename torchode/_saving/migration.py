@@ -18,7 +18,15 @@ def up_to_date(snapshot: Mapping[str, Any], header: dict[str, Any], plan: Plan) 
         tensors, header = _from_version_1(tensors, header, plan)
     if header["version"] < 3:
         tensors, header = _from_version_2(tensors, header, plan)
+    if header["version"] < 4:
+        header = _from_version_3(header)
     return tensors, header
+
+
+def _from_version_3(header: dict[str, Any]) -> dict[str, Any]:
+    """Version 3 knew neither names nor signs, and kept neither points nor failures."""
+    added = {"parameters": None, "maximize": False, 'history="points"': False}
+    return header | {"settings": header["settings"] | added, "remembers": False, "failed": None}
 
 
 def _from_version_1(snapshot: dict[str, Any], header: dict[str, Any], plan: Plan) -> Snapshot:

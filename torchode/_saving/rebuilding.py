@@ -11,7 +11,7 @@ from torchode._engine.ask_tell import BestSoFar
 from torchode._engine.batch import Batch, BatchState, gather_trials
 from torchode._engine.scheduler import Scheduler
 from torchode._operators.cost import cost_of
-from torchode._result import Status
+from torchode._result import Failed, Status
 from torchode._saving.keys import saved_tensors
 from torchode._step import Evaluation
 from torchode._tree import Tree, map_tensors, take_trials
@@ -30,6 +30,10 @@ def rebuild(snapshot: Mapping[str, Any], header: dict[str, Any], scheduler: Sche
     for name in snapshot:
         if name.startswith("history."):
             results.history[int(name.removeprefix("history."))] = _load(entries.fun, name, snapshot)
+    if results.log is not None:
+        logged = (name for name in snapshot if name.startswith("points."))
+        results.log.load({name.removeprefix("points."): snapshot[name] for name in logged})
+    results.failed = header["failed"] and Failed(*header["failed"])
     if header["started"]:
         scheduler.constrained = header["constrained"]
         scheduler.has_equalities = header["equalities"]

@@ -4,7 +4,7 @@ It is a flat dict. "header" is JSON text: the format, its version, the settings 
 clock. All other values are CPU tensors, named as `keys` says:
 
 - "ledger.*": every trial's result, and "unpolished.*" the same before a polish.
-- "history.<nfev>".
+- "history.<nfev>", and "points.*" for the log of every point, where one is kept.
 - "batch.<i>.*": the running trials, and after them those that ran out of budget. Where the
   method's state is missing, it starts afresh from each trial's best point.
 
@@ -28,7 +28,7 @@ from torchode._saving.keys import saved_tensors
 from torchode._saving.rebuilding import rebuild
 from torchode._tree import named_tensors
 
-FORMAT, VERSION = "torchode-checkpoint", 3
+FORMAT, VERSION = "torchode-checkpoint", 4
 
 
 def digest(tree: Any) -> str | None:
@@ -55,6 +55,9 @@ def settings_of(plan: Plan) -> dict[str, Any]:
         "problem": problem and _describe_problem(problem),
         "dtype": str(plan.dtype),
         "equality_tol": plan.equality_tol,
+        "parameters": plan.translation.described(),
+        "maximize": plan.translation.maximize,
+        'history="points"': plan.keeps_points,
         **{name: getattr(plan, name) for name in plain},
         **{name: digest(tree) for name, tree in arrays.items()},
     }
@@ -74,6 +77,7 @@ def take_snapshot(scheduler: Scheduler, settings: dict[str, Any]) -> dict[str, A
         "ledger": scheduler.results.entries,
         "unpolished": scheduler.unpolished,
         "history": scheduler.results.history,
+        "points": scheduler.results.log and scheduler.results.log.saved(),
     }
     for place, batch in enumerate(batches):
         tree |= {f"batch.{place}": batch.state, f"batch.{place}.rows": batch.trials.rows}
@@ -90,6 +94,8 @@ def take_snapshot(scheduler: Scheduler, settings: dict[str, Any]) -> dict[str, A
         "compiling": scheduler.compiling,
         "started": scheduler.started,
         "polished": scheduler.polished,
+        "remembers": bool(scheduler.plan.combinations),
+        "failed": scheduler.results.failed,
     }
     tensors = {
         name: tensor.to("cpu", copy=True, memory_format=torch.contiguous_format)
@@ -141,6 +147,8 @@ def _with_saved_defaults(plan: Plan, header: dict[str, Any]) -> Plan:
         plan = dataclasses.replace(plan, seed=saved["seed"])
     if not (plan.size_was_given or header["size_was_given"]):
         plan = dataclasses.replace(plan, pop_size=saved["pop_size"])
+    if plan.combinations and not header["remembers"]:
+        plan = dataclasses.replace(plan, combinations=0, budget=min(plan.budget, plan.max_evals))
     if plan.dtype_is_problems and saved["dtype"] == str(torch.float64) != str(plan.dtype):
         plan = dataclasses.replace(plan, dtype=torch.float64, equality_tol=saved["equality_tol"])
     return plan

@@ -66,7 +66,9 @@ def place(samples: Samples, box: Box, widening: int = 0) -> Tensor:
     even = lower + unit * (upper - lower)
     lower, upper = (end[:, None, None] for end in closed(box, _FAR * 10**widening))
     by_decades = _by_decades(unit, lower, upper, _DECADES + widening)
-    return torch.where(samples.by_decades.to(unit.device), by_decades, even).clamp(lower, upper)
+    chosen = samples.by_decades.to(unit.device)
+    chosen = chosen if box.by_ratio is None else chosen | box.by_ratio[:, None, None]
+    return torch.where(chosen, by_decades, even).clamp(lower, upper)
 
 
 def _by_decades(unit: Tensor, lower: Tensor, upper: Tensor, below_one: float) -> Tensor:

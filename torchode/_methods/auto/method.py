@@ -59,6 +59,10 @@ class AutoState(NamedTuple):
     warp: ratio.Warp
 
     @property
+    def needs_stages(self) -> bool:
+        return True
+
+    @property
     def search(self) -> Search:
         return _SEARCH_OF_STATE[type(self.running)]
 

@@ -12,7 +12,7 @@ from torchode._methods.cmaes import strategy
 from torchode._methods.cmaes.rates import default_size
 from torchode._methods.cmaes.strategy import StrategyState
 from torchode._methods.evidence import Incumbent
-from torchode._methods.settings import PerTrial, per_trial
+from torchode._methods.settings import PerTrial, as_bound, per_trial
 from torchode._methods.termination import Trend
 from torchode._operators.population import anywhere, first_point, fittest
 from torchode._step import Clock, Step
@@ -88,7 +88,9 @@ class CMAES(Method):
 
     def _new_run(self, mean: Tensor, size: int, incumbent: Incumbent) -> CMAESState:
         full = mean.shape[2] <= _MOST_CORRELATED
-        run = strategy.start(strategy.isotropic(mean, self.sigma.clone(), full=full), size)
+        run = strategy.start(
+            strategy.isotropic(mean, as_bound(self.sigma, mean).clone(), full=full), size
+        )
         # As published, a run is never given up for lagging behind an earlier one.
         trend = termination.new_trend(incumbent.cost, evidence.STRATEGY_VOTES, torch.inf)
         return CMAESState(run, trend, incumbent, torch.zeros_like(mean[:, 0, 0], dtype=torch.bool))

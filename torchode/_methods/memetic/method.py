@@ -77,6 +77,10 @@ class Memetic(Method):
         return True
 
     @property
+    def _has_population(self) -> bool:
+        return False
+
+    @property
     def _eager_work(self) -> Work:
         return Work(launches=500, bytes_per_coordinate=6000)
 

@@ -1,0 +1,101 @@
+"""Points at which a user's function raised what `catch` names, or returned None."""
+
+import dis
+import os
+import traceback
+from pathlib import Path
+from types import TracebackType
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchode._result import Failed
+
+# Tuned: so many points must fail, and none succeed, to end the run. A function that works in a
+# fifth of its box then passes 999 times in 1,000.
+EARLY_POINTS = 32
+_PACKAGES = Path(torch.__file__).parent, Path(np.__file__).parent, Path(__file__).parents[1]
+_LIBRARIES = tuple(f"{folder}{os.sep}" for folder in _PACKAGES)
+
+Catch = tuple[type[BaseException], ...]
+
+
+class NoValueError(TypeError):
+    """Stands for a None."""
+
+
+def read_catch(catch: Any) -> Catch:
+    kinds = () if catch is None else tuple(catch) if isinstance(catch, tuple | list) else (catch,)
+    if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
+        raise TypeError(
+            f"catch must be a kind of Exception, such as RuntimeError, or a tuple of them, not "
+            f"{catch!r:.60}"
+        )
+    return kinds
+
+
+class Failures:
+    """Those of one function."""
+
+    def __init__(self, catch: Catch) -> None:
+        self.catch: Catch = (*catch, NoValueError)
+        self.count, self.any_value = 0, False
+        self.first: BaseException | None = None
+
+    def note(self, error: BaseException, count: int = 1) -> None:
+        self.count, self.first = self.count + count, self.first or error
+        if self.count >= EARLY_POINTS:
+            self.require_a_value()
+
+    def require_a_value(self) -> None:
+        if self.first is not None and not self.any_value:
+            self.first.add_note(f"Each of the first {self.count:,} points failed.")
+            raise self.first
+
+    def added_to(self, earlier: Failed | None) -> Failed | None:
+        if self.first is None:
+            return earlier
+        first = traceback.format_exception_only(self.first)[0].strip()
+        first = "it returned None" if isinstance(self.first, NoValueError) else first
+        return Failed(
+            self.count + (earlier.points if earlier else 0), earlier.first if earlier else first
+        )
+
+
+def furthest(errors: list[Exception]) -> Exception:
+    """Of a function's errors for several forms of argument, the one that is its own.
+
+    A wrong form fails where it is first used, so this is the one that came last in the user's code.
+    """
+
+    def rank(error: Exception) -> tuple[Any, ...]:
+        if isinstance(error, NoValueError):
+            return 2, (), True
+        places = tuple(entry.tb_lasti for entry in _users_part(error.__cause__ or error))
+        # Without any, it is our own complaint about a result, which a wrong form may well give.
+        return bool(places), places, not isinstance(error, TypeError | AttributeError)
+
+    return max(errors, key=rank)
+
+
+def was_raised_on_purpose(error: Exception) -> bool:
+    """By a `raise` in the user's code, and not by an operation that met the wrong shape."""
+    entries = _entries(error)
+    if not entries or entries[-1] not in _users_part(error):
+        return False
+    return dis.opname[entries[-1].tb_frame.f_code.co_code[entries[-1].tb_lasti]] == "RAISE_VARARGS"
+
+
+def _entries(error: BaseException) -> list[TracebackType]:
+    entries, entry = [], error.__traceback__
+    while entry is not None:
+        entries.append(entry)
+        entry = entry.tb_next
+    return entries
+
+
+def _users_part(error: BaseException) -> list[TracebackType]:
+    return [
+        one for one in _entries(error) if not one.tb_frame.f_code.co_filename.startswith(_LIBRARIES)
+    ]

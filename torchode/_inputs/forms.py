@@ -1,0 +1,202 @@
+"""The forms in which a function may take its points, and calling it in each."""
+
+import enum
+import inspect
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchode._inputs.mixing import WatchedArray
+from torchode._inputs.translation import Translation
+from torchode._tree import map_tensors
+
+
+class Form(enum.Enum):
+    BATCH = "tensors (trials, points, D)"
+    ARRAY_BATCH = "arrays (trials, points, D)"
+    COLUMNS = "an array (D, points), as SciPy's vectorized functions take"
+    MAPPED = "one tensor (D,), batched by vmap"
+    POINT = "one tensor (D,)"
+    ARRAY_POINT = "one array (D,)"
+
+    @property
+    def is_loop(self) -> bool:
+        return self in (Form.POINT, Form.ARRAY_POINT)
+
+
+class Way(NamedTuple):
+    """How to call a function."""
+
+    form: Form
+    single: Form | None = None  # The form that defines its values, if that is another.
+
+
+class Calling(NamedTuple):
+    """What the caller has said of the functions."""
+
+    vectorized: bool | None = None
+    args: tuple[Any, ...] = ()
+    catch: tuple[type[BaseException], ...] = ()
+    gave_tensors: bool = False  # Then a function that takes both gets tensors, and not arrays.
+
+    def way(self, has_names: bool = False) -> Way | None:
+        """None if it is to be found out."""
+        if self.vectorized:
+            return Way(Form.BATCH)
+        if has_names:
+            return Way(Form.POINT if self.gave_tensors else Form.ARRAY_POINT)
+        return None if self.vectorized is None else Way(Form.POINT)
+
+
+def call(function: Callable[..., Any], x: Any, data: Any, noise: Any) -> Any:
+    """Call a user's function on a copy of x, which it is free to change."""
+    if not getattr(function, "_built_in", False):
+        x = x.clone() if isinstance(x, Tensor) else x.copy()
+    arguments = (x,) if data is None else (x, data)
+    return function(*arguments) if noise is None else function(*arguments, noise=noise)
+
+
+def call_at_once(
+    form: Form, function: Any, x: Tensor, data: Any, noise: Tensor | None, watched: bool = False
+) -> Any:
+    """For all of x (trials, n, D). If `watched`, NumPy code that may mix the points raises."""
+    if form is Form.BATCH:
+        return call(function, x, data, noise)
+    if form is Form.MAPPED:
+        return _mapped(function, x, data, noise)
+    function, (trials, count, dim) = _for_arrays(function), x.shape
+    points, data, draws = _as_arrays((x, data, noise))
+    if form is Form.COLUMNS:
+        points, draws = points.reshape(-1, dim).T, None if draws is None else draws.reshape(-1)
+    returned = call(
+        function, WatchedArray.of(points, trials * count) if watched else points, data, draws
+    )
+    parts = returned if isinstance(returned, tuple | list) else [returned]
+    if watched and not all(isinstance(part, WatchedArray) for part in parts):
+        raise ValueError("the function made another kind of array, which cannot be watched")
+    if form is Form.ARRAY_BATCH:
+        return returned
+    columns = np.concatenate([np.atleast_2d(part) for part in parts])
+    if columns.shape[1:] != (trials * count,):
+        raise ValueError(f"the function gave shape {columns.shape} for {trials * count} columns")
+    values = columns.T.reshape(trials, count, -1)
+    return values[..., 0] if len(columns) == 1 else values
+
+
+def _mapped(function: Any, x: Tensor, data: Any, noise: Tensor | None) -> Tensor:
+    def of_point(point: Tensor, row: Any, draw: Tensor | None) -> Tensor:
+        returned = call(function, point, row, draw)
+        parts = returned if isinstance(returned, tuple | list) else [returned]
+        values = torch.cat([part.reshape(-1) for part in parts])
+        return values[0] if len(values) == 1 else values
+
+    data_axis, noise_axis = (None if one is None else 0 for one in (data, noise))
+    of_trial = torch.func.vmap(of_point, (0, None, noise_axis))
+    return torch.func.vmap(of_trial, (0, data_axis, noise_axis))(x, data, noise)
+
+
+def single_calls(
+    form: Form, function: Any, x: Tensor, data: Any, noise: Tensor | None
+) -> Iterator[tuple[Any, ...]]:
+    """The arguments of `call` for each point of x (trials, n, D), in order."""
+    if form is Form.ARRAY_POINT or hasattr(function, "takes_numpy"):  # Converted once, for all.
+        function, (x, data, noise) = _for_arrays(function), _as_arrays((x, data, noise))
+    for trial, points in enumerate(x):
+        row = _row(data, trial)
+        for place, point in enumerate(points):
+            yield function, point, row, None if noise is None else noise[trial, place, ...]
+
+
+def _row(data: Any, trial: int) -> Any:
+    if isinstance(data, dict):
+        return {key: _row(item, trial) for key, item in data.items()}
+    if isinstance(data, tuple):
+        items = [_row(item, trial) for item in data]
+        return type(data)(*items) if hasattr(data, "_fields") else tuple(items)
+    return None if data is None else data[trial, ...]
+
+
+def _for_arrays(function: Any) -> Any:
+    return getattr(function, "takes_numpy", function)
+
+
+def _as_arrays(tree: Any) -> Any:
+    return map_tensors(lambda tensor: tensor.numpy(force=True), tree)
+
+
+def with_arguments(
+    function: Any, args: tuple[Any, ...], translation: Translation, optional: bool
+) -> Any:
+    """The function as one of x and data alone.
+
+    If `optional`, as for constraints, it gets only the names and the `args` that it asks for.
+    """
+    if not (args or translation.names):
+        return function
+    inner = _for_arrays(function)
+    adapted = (
+        _ByName(inner, args, translation, optional)
+        if translation.names
+        else _WithArgs(inner, args, optional)
+    )
+    if inner is not function:
+        return type(function)(adapted)
+    return adapted
+
+
+def _signature_of(function: Any) -> inspect.Signature | None:
+    try:
+        return inspect.signature(getattr(function, "forward", function))
+    except (TypeError, ValueError):
+        return None
+
+
+class _WithArgs:
+    def __init__(self, function: Any, args: tuple[Any, ...], optional: bool) -> None:
+        self.function, self.args = function, args
+        self._eager_only = getattr(function, "_eager_only", False)
+        self._most = None  # Positional arguments.
+        if optional and (signature := _signature_of(function)) is not None:
+            kinds = [one.kind for one in signature.parameters.values()]
+            if inspect.Parameter.VAR_POSITIONAL not in kinds:
+                self._most = sum(kind < inspect.Parameter.VAR_POSITIONAL for kind in kinds)
+
+    def __call__(self, x: Any, *data: Any, **noise: Any) -> Any:
+        return self.function(*(x, *data, *self.args)[: self._most], **noise)
+
+
+@dataclass(eq=False)
+class _ByName:
+    """`data` and `args` go to the function's other arguments, in their order."""
+
+    function: Any
+    args: tuple[Any, ...]
+    translation: Translation
+    optional: bool
+
+    def __post_init__(self) -> None:
+        self._names, self._others = set(self.translation.names), None
+        if (signature := _signature_of(self.function)) is None:
+            return
+        arguments = signature.parameters.values()
+        kinds = {one.kind for one in arguments}
+        if self.optional and inspect.Parameter.VAR_KEYWORD not in kinds:
+            self._names &= set(signature.parameters)
+        if not kinds & {inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.POSITIONAL_ONLY}:
+            named = (one.name for one in arguments if one.kind != one.VAR_KEYWORD)
+            self._others = [name for name in named if name not in self.translation.names]
+
+    def __call__(self, x: Any, *data: Any, **noise: Any) -> Any:
+        if x.ndim == 1:
+            params = self.translation.params(x.tolist())
+        else:
+            params = {name: x[..., k] for k, name in enumerate(self.translation.names)}
+        keywords = {name: value for name, value in params.items() if name in self._names} | noise
+        extras = (*data, *self.args)
+        if self._others is None or (len(extras) > len(self._others) and not self.optional):
+            return self.function(*extras, **keywords)
+        return self.function(**dict(zip(self._others, extras, strict=False)), **keywords)
