@@ -373,3 +373,15 @@ def test_a_maximum_is_reported_in_the_functions_own_sign(tmp_path):
     assert ax.lines[0].get_ydata()[-1] > 6.9
     (ax,) = torchode.plot(result, tmp_path / "error.svg", fmin=7).axes
     assert 0 < ax.lines[0].get_ydata()[-1] < 0.1
+
+
+def test_a_trial_whose_points_all_fail_does_not_end_the_others():
+    result = minimize(
+        lambda x: None if x[0] < 0 else x[0], [[(-2, -1)], [(1, 2)]], method="de", max_evals=200
+    )
+    assert result.status.tolist() == [Status.FAILED, Status.MAX_EVALS]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_wrong_guess_leaves_no_warning():
+    assert minimize(lambda x: np.cos(x[0]) + x[1] ** 2, box(2), **BRIEF).nfev == 30

@@ -346,3 +346,13 @@ def test_a_published_method_searches_a_small_space_as_it_would_a_large_one():
 def test_a_noisy_problem_is_evaluated_again():
     problem = Problem(lambda x, noise: squares(x) + noise, [(0, 3)] * 2, noisy=True)
     assert minimize(problem, integrality=True, method="de", max_evals=500, tol=0).nfev == 500
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_best_option_is_found_wherever_it_sorts(seed):
+    costs = dict(zip("abcdefghijkl", np.random.default_rng(seed).permutation(12), strict=True))
+    space = {"option": Choice(*costs), "x": (-5, 5), "y": (-5, 5)}
+    result = minimize(
+        lambda option, x, y: costs[option] + x * x + y * y, space, max_evals=150, seed=seed
+    )
+    assert result.fun < 0.01

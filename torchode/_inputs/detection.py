@@ -4,6 +4,7 @@ A batch of tensors is tried first, and costs a function that takes it nothing. O
 at a time defines the values, and a faster form serves only if it gives the same.
 """
 
+import re
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -14,6 +15,7 @@ from torchode._inputs.errors import NoGradientError, ObjectiveError, RowMisuseEr
 from torchode._inputs.failures import furthest, was_raised_on_purpose
 from torchode._inputs.forms import Form, Way
 from torchode._inputs.trying import quietly, why_not
+from torchode._problem import Problem
 from torchode._tree import map_tensors
 
 if TYPE_CHECKING:
@@ -100,6 +102,8 @@ def _first_form(user: "UserFunction", point: Points, errors: list[Exception]) ->
         forms.reverse()
     if hasattr(user.function, "takes_numpy"):
         forms = [Form.ARRAY_POINT]
+    elif isinstance(user.function, Problem):  # It makes tensors of whatever it gets.
+        forms = [Form.POINT]
     else:
         forms.append(Form.ARRAY_BATCH)
     if not errors or isinstance(errors[0], user.failures.catch):
@@ -114,9 +118,11 @@ def _first_form(user: "UserFunction", point: Points, errors: list[Exception]) ->
     if needs_no_gradient := [one for one in errors if isinstance(one, NoGradientError)]:
         raise needs_no_gradient[0]
     cause = furthest(errors)
+    if isinstance(errors[0], ObjectiveError) and re.search("axis|Dimension out", str(cause)):
+        raise errors[0]  # It names an axis that one point lacks, so it is meant for a batch.
     if not user.is_caught(cause):
         raise cause
-    user.failures.note(cause)
+    user.note_failure(cause)
     return None, None
 
 

@@ -62,7 +62,7 @@ def doubt_the_form(error: Exception, x: Tensor, as_batch: bool) -> None:
     """Where the caller has named the form, note that it may be the wrong one."""
     text = str(error)
     if re.search(r"argument.*'(axis|out)'|axis=|numpy", text):
-        error.add_note("x is a tensor; leave out vectorized=, or wrap NumPy code in from_numpy")
+        error.add_note("x is a tensor; wrap NumPy code in torchode.from_numpy")
     if as_batch and re.search(
         r"(?i)scalar|unpack|ambiguous|out of bounds|one element|size of tensor", text
     ):

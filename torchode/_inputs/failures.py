@@ -45,11 +45,10 @@ class Failures:
 
     def note(self, error: BaseException, count: int = 1) -> None:
         self.count, self.first = self.count + count, self.first or error
-        if self.count >= EARLY_POINTS:
-            self.require_a_value()
 
-    def require_a_value(self) -> None:
-        if self.first is not None and not self.any_value:
+    def require_a_value(self, after: int = 1) -> None:
+        """Raise the first error, if so many points have failed and none has succeeded."""
+        if self.first is not None and self.count >= after and not self.any_value:
             self.first.add_note(f"Each of the first {self.count:,} points failed.")
             raise self.first
 

@@ -4,6 +4,7 @@ A function of one point may take a batch without complaint, and even return the 
 `x - x.mean()` then centres on the mean of all points.
 """
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
+from torchode._inputs.trying import without_warning
 from torchode._tree import named_tensors
 
 _REDUCTIONS = {"sum", "mean", "prod", "amax", "amin", "max", "min", "std", "var", "median", "norm"}
@@ -26,6 +28,11 @@ class TensorWatch(TorchFunctionMode):
         self._batch, self._points = x.shape[:2], x.shape[:2].numel()
         self._is_mixed = WeakIdKeyDictionary({x: False})
         self._left_for_numpy = False
+        self._until_exit = contextlib.ExitStack()
+
+    def __exit__(self, *exception: Any) -> None:
+        self._until_exit.close()
+        super().__exit__(*exception)
 
     def is_suspect(self, returned: Any) -> bool:
         """Whether the result may depend on several points at once."""
@@ -42,7 +49,10 @@ class TensorWatch(TorchFunctionMode):
         sources = [one for one in _tensors((args, kwargs)) if one in self._is_mixed]
         if not sources:
             return
-        self._left_for_numpy |= name == "__array__"
+        if name == "__array__" and not self._left_for_numpy:
+            self._left_for_numpy = True
+            # NumPy warns of being given a tensor, which the user did not ask for.
+            self._until_exit.enter_context(without_warning("__array_wrap__"))
         mixed = any(self._is_mixed[one] for one in sources)
         mixed |= sources[0].shape[:2] == self._batch and _acts_on_first_axis(name, args, kwargs)
         for one in _tensors(result):

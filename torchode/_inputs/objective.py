@@ -12,11 +12,12 @@ from torch import Tensor
 from torchode._backends.devices import is_out_of_memory
 from torchode._inputs import detection, errors
 from torchode._inputs.errors import ONE_POINT, USE_DATA, ObjectiveError, RowMisuseError
-from torchode._inputs.failures import Failures, NoValueError
+from torchode._inputs.failures import EARLY_POINTS, Failures, NoValueError
 from torchode._inputs.forms import Calling, Form, Way, call, call_at_once, single_calls
 from torchode._inputs.mixing import TensorWatch
 from torchode._inputs.returned import as_tensor, read_constraint_values, read_constraints_of_point
 from torchode._inputs.row_misuse import RowsPicked, depends_on_place, rows_held_by
+from torchode._problem import Problem
 from torchode._tree import map_tensors
 
 # A loop is long after so many points; or after so many seconds, unless the points are too few for
@@ -54,6 +55,16 @@ class UserFunction:
 
     def __call__(self, x: Tensor, data: Any = None, noise: Tensor | None = None) -> Tensor:
         """Values (trials, n), or for constraints (trials, n, m). A point that failed has NaN."""
+        values = self._values(x, data, noise)
+        self.failures.require_a_value(after=EARLY_POINTS)
+        return values
+
+    def note_failure(self, error: BaseException) -> None:
+        self.failures.note(error)
+        if self._trials == 1:  # Otherwise the points of another trial may yet succeed.
+            self.failures.require_a_value(after=EARLY_POINTS)
+
+    def _values(self, x: Tensor, data: Any, noise: Tensor | None) -> Tensor:
         if self.spread is not None:
             return (
                 self._batch(x, data, noise)
@@ -91,7 +102,7 @@ class UserFunction:
         """Find the points that made a batch fail."""
         trials, count = given.x.shape[:2]
         if trials * count == 1:
-            self.failures.note(failure)
+            self.note_failure(failure)
             return self._stacked([None], given.x).unflatten(0, (1, 1))
         axis = 0 if trials > 1 else 1
         middle, whole = given.x.shape[axis] // 2, slice(None)
@@ -146,7 +157,7 @@ class UserFunction:
                 returned.append(None)
                 failure = error
             if returned[-1] is None:
-                self.failures.note(failure)
+                self.note_failure(failure)
         self._advise(len(returned), time.monotonic() - began)
         return self._stacked(returned, x).unflatten(0, x.shape[:2])
 
@@ -198,7 +209,7 @@ class UserFunction:
     def _explain(self, error: Exception, x: Tensor, data: Any, trials: int, as_batch: bool) -> None:
         if not is_out_of_memory(error):
             errors.explain(error, self._who, x, data, trials)
-            if self.calling.vectorized is not None:
+            if self.calling.vectorized is not None or isinstance(self.function, Problem):
                 errors.doubt_the_form(error, x, as_batch)
 
     def _checked(self, returned: Any, x: Tensor) -> Tensor:

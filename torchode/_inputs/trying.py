@@ -26,6 +26,13 @@ def quietly(device: torch.device) -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def without_warning(beginning: str) -> Iterator[None]:
+    with _FILTERS_IN_USE, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", beginning)
+        yield
+
+
 def why_not(expected: Tensor, call: Callable[[], Tensor]) -> str | None:
     """None if `call` gives the `expected` values (..., n), and else what it did instead."""
     try:

@@ -19,14 +19,19 @@ def up_to_date(snapshot: Mapping[str, Any], header: dict[str, Any], plan: Plan) 
     if header["version"] < 3:
         tensors, header = _from_version_2(tensors, header, plan)
     if header["version"] < 4:
-        header = _from_version_3(header)
+        tensors, header = _from_version_3(tensors, header)
     return tensors, header
 
 
-def _from_version_3(header: dict[str, Any]) -> dict[str, Any]:
+def _from_version_3(snapshot: dict[str, Any], header: dict[str, Any]) -> Snapshot:
     """Version 3 knew neither names nor signs, and kept neither points nor failures."""
     added = {"parameters": None, "maximize": False, 'history="points"': False}
-    return header | {"settings": header["settings"] | added, "remembers": False, "failed": None}
+    settings = header["settings"] | added
+    if _holds_auto(settings["method"]) and settings["integrality"] is not None:
+        # Its stages were others then. The trials go on from their best points, with their counts.
+        snapshot = {name: saved for name, saved in snapshot.items() if ".state." not in name}
+        header = header | {"clocks": [[nit, nfev, 0] for nit, nfev, _ in header["clocks"]]}
+    return snapshot, header | {"settings": settings, "remembers": False, "failed": None}
 
 
 def _from_version_1(snapshot: dict[str, Any], header: dict[str, Any], plan: Plan) -> Snapshot:

@@ -109,11 +109,15 @@ def _opening(task: Task) -> list[Stage]:
     )
     run = Stage(Kind.BROAD, size, limit=1000 * dim * dim, one_run=True, unless_smooth=True)
     pair = Stage(Kind.DESCENTS, dim + 1, runs=2, limit=50 * dim, sample=2)
+    width = _even(min(max(16, 6 * dim), 64))
+    integers = Stage(Kind.SCAN, width, patience=width, limit=4 * width, only_integers=True)
     finds_scale = task.has_start or (not task.descends and dim > _FEW)
     wanted_and_stages = (
         (task.has_model, model),
         (task.descends and dim > _MANY, climb._replace(limit=2 * dim)),
         (task.descends, descent),
+        (task.integers, integers),
+        (task.integers and task.descends, descent._replace(unless_smooth=True)),
         (finds_scale, climb._replace(unless_smooth=True)),
         (finds_scale, run._replace(kind=Kind.REFINE)),
         (not task.constrained, run),

@@ -42,6 +42,7 @@ class Stage(NamedTuple):
     scale: Scale = Scale.LINEAR
     unless_smooth: bool = False  # Trials skip it if a descent has found an exact minimum.
     unless_rippled: bool = False  # Trials leave it if their slopes are those of ripples.
+    only_integers: bool = False  # For a scan: it moves them all in each step, and nothing else.
     may_stop: bool = True  # Enough has been tried that agreement means success.
     sizes: tuple[tuple[int, int], ...] = ()  # From so many steps on, so many points instead.
 
