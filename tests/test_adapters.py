@@ -125,14 +125,14 @@ def test_each_trial_fits_the_module_to_its_own_data(how):
     assert result.x.numpy() == pytest.approx(truth, abs=1e-4)
 
 
-def test_a_loss_that_cannot_be_batched_points_to_vectorized_false():
+def test_a_loss_that_cannot_be_batched_is_looped():
     def loss(model):
         return misfit(model) if model.bias > 0 else 2 * misfit(model)
 
     problem = torchode.ModuleProblem(nn.Linear(2, 1), loss, (-2, 2))
     with pytest.raises(RuntimeError, match="vectorized=False"):
-        torchode.minimize(problem, **QUICK)
-    assert torchode.minimize(problem, vectorized=False, max_evals=40, **QUICK).fun.isfinite()
+        torchode.minimize(problem, vectorized=True, **QUICK)
+    assert torchode.minimize(problem, max_evals=40, **QUICK).fun.isfinite()
 
 
 def test_a_failed_search_is_not_written():

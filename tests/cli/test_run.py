@@ -145,7 +145,7 @@ def test_a_mistake_is_one_line_with_advice(command, line, advice):
         ("loss = 3\n", "not a function"),
         ("def loss(x):\n    raise OSError('two\\nlines')\n", "two lines (mine.py, line 2)"),
         ("def loss(x):\n    raise SystemExit\n", "mine.py, line 2"),
-        ("def loss(x):\n    return x.sum()\n", "--no-vectorized"),
+        ("def loss(x):\n    return x * x\n", "one value"),
         ("def loss(x):\n    return x.sum(-1) * float('nan')\n", "no finite value"),
     ],
 )

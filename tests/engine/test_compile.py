@@ -251,3 +251,23 @@ def test_beside_the_kernels_only_the_objective_is_compiled(traced_only, monkeypa
         run = functools.partial(minimize, bumpy, box(3), method=method, target=TARGETS, **SMALL)
         assert torch.allclose(run(compile=True).x, run(compile=False).x)
     assert graphs_made() - before == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["de", "memetic"])
+def test_a_translated_search_compiles_and_resumes(method, tmp_path):
+    def hill(x, centre):
+        return -(x - centre).square().sum(-1)
+
+    options = {"x0": [1, 1], "args": (3,), "maximize": True, "method": method, "seed": 0}
+    options |= {
+        "bounds": [torchode.Log(0.1, 10), (0, None)],
+        "max_evals": 3000,
+        "trials": 3,
+        "compile": True,
+    }
+    whole = torchode.minimize(hill, **options)
+    torch.testing.assert_close(whole.x, torch.full_like(whole.x, 3), atol=1e-2, rtol=0)
+    options["checkpoint"] = tmp_path / "run"
+    torchode.minimize(hill, callback=lambda so_far: so_far.nit[0] == 2, **options)
+    assert torch.equal(torchode.minimize(hill, **options).x, whole.x)

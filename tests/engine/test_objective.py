@@ -26,17 +26,23 @@ minimize = functools.partial(torchode.minimize, method="de", seed=0, max_evals=1
 )
 def test_a_wrong_shape_is_shown_beside_the_right_one(objective, shape):
     with pytest.raises(ValueError, match=rf"shape {shape}.*\(3, 100\).*vectorized=False"):
+        minimize(objective, box(2), trials=3, vectorized=True)
+
+
+@pytest.mark.parametrize("objective", [lambda x: x * x, lambda x: x.sum(1), lambda x: x.square()])
+def test_what_fits_no_form_is_shown_the_right_shape(objective):
+    with pytest.raises(ValueError, match=r"must return \(3, 100\)"):
         minimize(objective, box(2), trials=3)
 
 
 def test_a_wrong_axis_is_caught_even_where_the_sizes_coincide():
     with pytest.raises(ValueError, match="vectorized=False"):
-        minimize(lambda x: x[0], box(5), trials=5, pop_size=5)
+        minimize(lambda x: x[0], box(5), trials=5, pop_size=5, vectorized=True)
 
 
 def test_a_function_of_one_point_that_fails_on_a_batch_points_to_vectorized():
     with pytest.raises(IndexError, match="vectorized=False"):
-        minimize(lambda x: x[0] ** 2 + x[1] ** 2, box(2))
+        minimize(lambda x: x[0] ** 2 + x[1] ** 2, box(2), vectorized=True)
 
 
 @pytest.mark.parametrize("returned", [None, "1", 1j])
@@ -156,7 +162,7 @@ def test_an_exception_of_the_users_own_class_keeps_it():
 @pytest.mark.parametrize("objective", [lambda x: np.sum(x**2), lambda x: np.mean(x, axis=-1)])
 def test_numpy_code_that_fails_on_tensors_points_to_from_numpy(objective):
     with pytest.raises(TypeError, match="from_numpy"):
-        minimize(objective, box(2))
+        minimize(objective, box(2), vectorized=True)
 
 
 @pytest.mark.parametrize("vectorized", [True, False])
@@ -223,8 +229,8 @@ def test_an_infeasible_point_does_not_reach_the_target():
 
 def test_every_integer_of_the_box_is_equally_likely_at_first():
     spy = Spy(sphere)
-    minimize(spy, [(-0.5, 2.9)], integrality=[True], pop_size=3000, max_evals=3000)
-    values, counts = spy.points.unique(return_counts=True)
+    minimize(spy, [(-0.5, 2.9), (0, 1)], integrality=[True, False], pop_size=3000, max_evals=3000)
+    values, counts = spy.points[:, 0].unique(return_counts=True)
     assert values.tolist() == [0, 1, 2]
     assert counts.min() > 900
 

@@ -8,9 +8,10 @@ import safetensors.torch
 import torch
 from objectives import box, sphere
 
-from torchode import minimize
+from torchode import Choice, Log, minimize
 
-FILES = sorted(Path(__file__).parent.glob("format-*/*.ckpt"))
+HERE = Path(__file__).parent
+FILES = sorted(HERE.glob("format-*/*.ckpt"))
 STEPS_SAVED = 5
 
 
@@ -49,6 +50,32 @@ def test_a_checkpoint_goes_on_from_where_it_stopped(file, tmp_path, device):
     assert (result.nfev.cpu()[rows] > saved["batch.0.record.nfev"]).all()
     assert (result.fun.cpu()[rows] < saved["batch.0.record.cost"].clamp(min=1e-20)).any()
     assert torch.equal(result.fun, sphere(result.x))
+
+
+def run_by_name(rates, **extras):
+    """The call that made each file format-4/*.saved, which a callback stopped."""
+
+    def score(rate, kind):
+        return None if kind == "broken" else -abs(rate - 7)
+
+    space = {"rate": rates, "kind": Choice("sound", "broken")}
+    options = {"method": "de", "trials": 2, "pop_size": 6, "max_evals": 90, "seed": 0}
+    return minimize(score, space, maximize=True, history="points", **options, **extras)
+
+
+@pytest.mark.parametrize(("name", "rates"), [("names", Log(1, 100)), ("small-space", range(60))])
+def test_a_checkpoint_keeps_its_points_and_failures(name, rates, tmp_path):
+    file = HERE / "format-4" / f"{name}.saved"
+    saved = safetensors.torch.load_file(file)
+    result, count = (
+        run_by_name(rates, checkpoint=shutil.copy(file, tmp_path)),
+        saved["points.filled"].min(),
+    )
+    assert torch.equal(
+        -result.points.fun[:, :count].nan_to_num(), saved["points.values"][:, :count].nan_to_num()
+    )
+    assert (result.nfev > saved["points.filled"]).all()
+    assert result.failed.points == (result.points.to_frame().kind == "broken").sum()
 
 
 def test_every_kind_of_method_has_a_fixture():

@@ -105,7 +105,11 @@ def _run(parser: argparse.ArgumentParser) -> None:
         help="the lower and upper end: one pair for all coordinates, or a pair for each",
     )
     add("--fmin", metavar="VALUE", help="the least value of your own function, if you know it")
-    add("--vectorized", action=switch, help="--no-vectorized is for a function of one point")
+    add(
+        "--vectorized",
+        action=switch,
+        help="whether your function takes a batch; by default found out",
+    )
     add("--data-dir", metavar="DIR", help="the official shifts and rotations of a CEC suite")
 
     search = parser.add_argument_group("the search")

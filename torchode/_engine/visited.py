@@ -15,6 +15,7 @@ from torchode._engine.batch import Batch, gather_trials
 from torchode._engine.point_log import PointLog
 from torchode._engine.results import Entries
 from torchode._inputs.plan import Plan
+from torchode._inputs.space import whole_numbers
 from torchode._operators.cost import cost_of
 from torchode._result import Status
 from torchode._step import Evaluation
@@ -28,37 +29,33 @@ Evaluate = Callable[[Tensor, Any, None], Evaluation]
 class Visited:
     def __init__(self, plan: Plan, log: PointLog, evaluate: Evaluate) -> None:
         self._plan, self._log, self._evaluate = plan, log, evaluate
-        lower, upper = plan.bounds[0].unbind(1)
-        sizes = (upper.floor() - lower.ceil() + 1).long().clamp(min=1)
-        least = torch.where(lower == upper, lower, lower.ceil())  # A fixed one need not be whole.
-        # A point's code is a number with a digit for each coordinate.
-        parts = least.to(plan.dtype), sizes, sizes.cumprod(0) // sizes
+        # A point's code is a number with a digit for each coordinate. All are (trials, 1, D).
+        least, sizes = (part[:, None] for part in whole_numbers(plan.bounds))
+        parts = least.to(plan.dtype), sizes.long(), sizes.cumprod(2).long() // sizes.long()
         self._least, self._sizes, self._strides = (part.to(plan.device) for part in parts)
+        self._totals = self._sizes.prod(2)[:, 0]
         self._places = torch.full((plan.trials, plan.combinations), -1, device=plan.device)
         x = log.up_to(log.filled)["x"]
         rows, places = (~x[..., 0].isnan()).nonzero().unbind(1)
-        self._places[rows, self._codes(x[rows, places])] = places
+        self._places[rows, self._codes(slice(None), x)[rows, places]] = places
 
-    def _codes(self, x: Tensor) -> Tensor:
-        digits = (x - self._least).nan_to_num().long().clamp(min=0).minimum(self._sizes - 1)
-        return (digits * self._strides).sum(-1)
+    def _codes(self, rows: Tensor | slice, x: Tensor) -> Tensor:
+        digits = (x - self._least[rows]).nan_to_num().long().clamp(min=0)
+        return (digits.minimum(self._sizes[rows] - 1) * self._strides[rows]).sum(2)
 
     def evaluation(self, rows: Tensor, running: Tensor, x: Tensor, data: Any) -> Evaluation:
         """At x (trials, n, D), of which only the new points are evaluated, as the budget allows."""
-        codes = self._codes(x)
+        codes = self._codes(rows, x)
         new = (self._places[rows[:, None], codes] < 0) & _comes_first(codes) & running[:, None]
         places = self._log.filled[rows, None] + new.cumsum(1) - 1
-        trial, point = (new & (places < self._plan.max_evals)).nonzero().unbind(1)
-        if len(trial):
-            # Trials have different numbers of new points, so each point is a row, if need be.
-            is_rectangular = len(rows) == 1 or len(trial) == codes.numel()
-            shape = (len(rows), -1) if is_rectangular else (-1, 1)
-            points = x[trial, point].unflatten(0, shape)
-            found = self._evaluate(
-                points, data if is_rectangular else take_trials(data, trial), None
-            )
-            self._log.note(rows[trial].view(shape), places[trial, point].view(shape), points, found)
-            self._places[rows[trial], codes[trial, point]] = places[trial, point]
+        new &= places < self._plan.max_evals
+        counts = new.sum(1)
+        for count in counts[counts > 0].unique().tolist():  # A call takes as many from each trial.
+            some = (counts == count).nonzero()[:, 0]
+            at = some[:, None], new[some].nonzero()[:, 1].view(-1, count)
+            found = self._evaluate(x[at], take_trials(data, some), None)
+            self._log.note(rows[some, None], places[at], x[at], found)
+            self._places[rows[some, None], codes[at]] = places[at]
         return self._known(rows, self._places[rows[:, None], codes])
 
     def _known(self, rows: Tensor, places: Tensor) -> Evaluation:
@@ -78,7 +75,7 @@ class Visited:
         """With the trials marked that have seen every point, or as many as they may."""
         best, count = batch.state.best, self._log.filled[batch.trials.rows]
         verdict = best.status.masked_fill(count >= self._plan.max_evals, Status.MAX_EVALS)
-        verdict = verdict.masked_fill(count >= self._plan.combinations, Status.EXHAUSTED)
+        verdict = verdict.masked_fill(count >= self._totals[batch.trials.rows], Status.EXHAUSTED)
         verdict = verdict.masked_fill((verdict > 0) & (best.cost == torch.inf), Status.FAILED)
         return batch.with_status(best.status.where(best.status == Status.TARGET, verdict))
 
@@ -88,15 +85,16 @@ class Visited:
         The best point is then certain. This pauses after each evaluation.
         """
         plan, count = self._plan, self._log.filled
-        nearly_all = (entries.status == Status.CONVERGED) & (2 * count >= plan.combinations)
-        rows = (nearly_all | (entries.status == Status.MAX_EVALS)).nonzero()[:, 0]
-        if plan.combinations > plan.max_evals or not len(rows):
+        nearly_all = (entries.status == Status.CONVERGED) & (2 * count >= self._totals)
+        wanted = nearly_all | (entries.status == Status.MAX_EVALS)
+        rows = (wanted & (self._totals <= plan.max_evals)).nonzero()[:, 0]
+        if not len(rows):
             return
         trials = take_trials(gather_trials(plan, range(plan.trials)), rows)
         everyone = torch.ones_like(rows, dtype=torch.bool)
         for codes in torch.arange(plan.combinations, device=plan.device).split(_AT_ONCE):
-            x = self._least + codes[:, None] // self._strides % self._sizes
-            self.evaluation(rows, everyone, x.expand(len(rows), -1, -1), trials.data)
+            x = self._least[rows] + codes[:, None] // self._strides[rows] % self._sizes[rows]
+            self.evaluation(rows, everyone, x, trials.data)
             yield
         best = self._best(rows, take_trials(entries, rows))
         reached = (best.fun <= trials.fixed.target) & (best.violation == 0)
@@ -105,10 +103,7 @@ class Visited:
             column.copy_(values)
 
     def _best(self, rows: Tensor, so_far: Entries) -> Entries:
-        log = {
-            name: column[rows, : self._plan.combinations]
-            for name, column in self._log.columns.items()
-        }
+        log = take_trials(self._log.up_to(self._log.filled), rows)
         least, place = cost_of(log["values"], log["violation"]).min(1)
         own = torch.arange(len(rows), device=rows.device), place
         best = so_far._replace(

@@ -68,14 +68,21 @@ def furthest(errors: list[Exception]) -> Exception:
     A wrong form fails where it is first used, so this is the one that came last in the user's code.
     """
 
-    def rank(error: Exception) -> tuple[Any, ...]:
-        if isinstance(error, NoValueError):
-            return 2, (), True
-        places = tuple(entry.tb_lasti for entry in _users_part(error.__cause__ or error))
-        # Without any, it is our own complaint about a result, which a wrong form may well give.
-        return bool(places), places, not isinstance(error, TypeError | AttributeError)
+    def places(error: Exception) -> tuple[int, ...]:
+        return tuple(entry.tb_lasti for entry in _users_part(error.__cause__ or error))
 
-    return max(errors, key=rank)
+    def is_of_a_wrong_library(error: Exception) -> bool:
+        return isinstance(error, TypeError | AttributeError) and not was_raised_on_purpose(error)
+
+    if nones := [error for error in errors if isinstance(error, NoValueError)]:
+        return nones[0]
+    # The others are our own complaints about a result, which a wrong form may well give.
+    raised = [error for error in errors if places(error)]
+    if len(raised) < len(errors):
+        raised = [error for error in raised if not is_of_a_wrong_library(error)]
+    if not raised:
+        return next(error for error in errors if not places(error))
+    return max(raised, key=lambda error: (places(error), not is_of_a_wrong_library(error)))
 
 
 def was_raised_on_purpose(error: Exception) -> bool:

@@ -1,6 +1,5 @@
 """A search's arguments, checked as a whole before anything is evaluated."""
 
-import math
 import secrets
 import warnings
 from dataclasses import dataclass
@@ -14,7 +13,7 @@ from torchode._inputs import arguments
 from torchode._inputs.constraints import Rule, read_rules
 from torchode._inputs.failures import read_catch
 from torchode._inputs.forms import Calling
-from torchode._inputs.space import check_bounds_fit, largest_coordinate
+from torchode._inputs.space import check_bounds_fit, largest_coordinate, whole_numbers
 from torchode._inputs.translation import Translation, WithScales, as_searched, read_space
 from torchode._messages import read_flag
 from torchode._methods import get_method
@@ -33,7 +32,8 @@ _MOST_EVALS = 2**62
 _MOST_INDIVIDUALS = 2**30
 # A space of whole numbers is small if it has at most so many points, and so many for all trials.
 _MOST_COMBINATIONS, _MOST_REMEMBERED = 2**16, 2**22
-_OFFERS_PER_POINT = 20  # Tuned: there, the points that a search may offer for each new one.
+# Tuned. There, a search may offer so many points for each that it may evaluate, up to a limit.
+_OFFERS_PER_POINT, _MOST_OFFERS = 20, 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,7 +205,7 @@ def make_plan(
         else _count_combinations(searched.box, integer, problem)
     )
     if combinations and method._in_stages:  # The others pace themselves as they were published.
-        budget = max(budget, _OFFERS_PER_POINT * min(max_evals, combinations))
+        budget = max(budget, min(_OFFERS_PER_POINT * max_evals, _MOST_OFFERS))
     if tol is None:
         # Only the budget is sure not to cut short a trial that would reach its target.
         tol = DEFAULT_TOL if target is None else 0
@@ -256,14 +256,13 @@ def _check_names(
 
 
 def _count_combinations(box: Tensor, integer: Tensor | None, problem: Problem | None) -> int:
-    """Of a box (trials, D, 2), if they are few enough to remember and have lasting values."""
+    """Of the largest box (trials, D, 2), if they are few and their values last."""
     if integer is None or (problem is not None and (problem.noisy or not problem.bounded)):
         return 0
-    lower, upper = box[0].unbind(1)
-    if not (integer | (lower == upper)).all() or (box != box[0]).any():
+    if not (integer | (box[..., 0] == box[..., 1])).all():
         return 0
-    count = math.prod((upper.floor() - lower.ceil() + 1)[integer].long().tolist())
-    return count if count <= min(_MOST_COMBINATIONS, _MOST_REMEMBERED // len(box)) else 0
+    count = float(whole_numbers(box)[1].prod(1).max())
+    return int(count) if count <= min(_MOST_COMBINATIONS, _MOST_REMEMBERED // len(box)) else 0
 
 
 def _check_layer(data: Any, problem: Problem | None, keeps_points: bool) -> None:

@@ -24,6 +24,15 @@ def check_bounds_fit(bounds: Tensor, integer: Tensor | None, dtype: torch.dtype)
         refuse_where(integer & (reach > exact), bounds, reason)
 
 
+def whole_numbers(bounds: Tensor) -> tuple[Tensor, Tensor]:
+    """The least within bounds (..., D, 2), and how many there are. A fixed value counts as one."""
+    lower, upper = bounds.unbind(-1)
+    fixed = lower == upper
+    return lower.where(fixed, lower.ceil()), (upper.floor() - lower.ceil() + 1).masked_fill(
+        fixed, 1
+    )
+
+
 def round_down(values: Tensor, dtype: torch.dtype) -> Tensor:
     """The greatest numbers of `dtype` that are not above the float64 `values`."""
     rounded = values.to(dtype)
