@@ -114,6 +114,24 @@ def test_a_batch_function_that_only_looks_like_mixing_stays_one():
     assert calls[-4:] == [(1, 6, 2)] * 4
 
 
+@pytest.mark.parametrize("dim", [1, 2])
+@pytest.mark.parametrize(
+    ("function", "trials"),
+    [
+        (lambda x: x[0].square().sum(-1)[None], 1),
+        (lambda x: torch.stack([row.square().sum(-1) for row in x]), 3),
+        (lambda x: torch.from_numpy(np.square(np.asarray(x)).sum(-1)), 3),
+    ],
+    ids=["one trial", "trial by trial", "converted"],
+)
+def test_a_batch_function_may_go_through_its_trials(function, trials, dim):
+    options = BRIEF | {"trials": trials}
+    found = minimize(function, box(dim), constraints=lambda x: 1 - function(x), **options)
+    plain = minimize(squares, box(dim), constraints=lambda x: 1 - squares(x), **options)
+    assert_close(found.points.fun, plain.points.fun)
+    assert_close(found.points.violation, plain.points.violation)
+
+
 @pytest.mark.parametrize(
     "function",
     [

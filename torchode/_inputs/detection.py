@@ -5,7 +5,7 @@ at a time defines the values, and a faster form serves only if it gives the same
 """
 
 import re
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from torch import Tensor
 from torchode._backends.devices import is_out_of_memory
 from torchode._inputs.errors import NoGradientError, ObjectiveError, RowMisuseError
 from torchode._inputs.failures import furthest, was_raised_on_purpose
-from torchode._inputs.forms import Form, Way
+from torchode._inputs.forms import Form, Points, Way
 from torchode._inputs.trying import quietly, why_not
 from torchode._problem import Problem
 from torchode._tree import map_tensors
@@ -25,27 +25,10 @@ _TRIALS, _POINTS = 2, 3  # Of the sample on which forms are compared.
 _MISFITS = TypeError, ValueError, IndexError, RuntimeError, AttributeError
 
 
-class Points(NamedTuple):
-    """The arguments of a call for (trials, n) points."""
-
-    x: Tensor
-    data: Any
-    noise: Tensor | None
-
-    def part(self, trials: slice, points: slice) -> "Points":
-        noise = None if self.noise is None else self.noise[trials, points]
-        data = map_tensors(lambda rows: rows[trials], self.data)
-        return Points(self.x[trials, points], data, noise)
-
-    def one(self, number: int) -> "Points":
-        trial, place = divmod(number, self.x.shape[1])
-        return self.part(slice(trial, trial + 1), slice(place, place + 1))
-
-
 def find_way(user: "UserFunction", given: Points) -> tuple[Way | None, Tensor]:
     """How to call the function, and its values. No way is known while every point has failed."""
     try:
-        values, is_suspect = user.watched_batch(*given)
+        values, is_suspect = user.batch.watched(given)
     except (NoGradientError, RowMisuseError):
         raise
     except Exception as error:
@@ -53,22 +36,32 @@ def find_way(user: "UserFunction", given: Points) -> tuple[Way | None, Tensor]:
             raise
         refusal = error
     else:
-        if not (is_suspect and _differs_for_one_point(user, given, values)):
+        if not (is_suspect and _is_meant_for_one_point(user, given, values)):
+            user.failures.any_value = True
             return Way(Form.BATCH) if given.x.shape[:2].numel() > 1 else None, values
         refusal = ObjectiveError("the function mixes the points of a batch")
     # Outside the handler, so that the user's own error is not chained to a wrong guess.
     return _after_refusal(user, given, refusal)
 
 
-def _differs_for_one_point(user: "UserFunction", given: Points, values: Tensor) -> bool:
-    """Whether it takes a single point too, and then gives another value than in the batch."""
+def _is_meant_for_one_point(user: "UserFunction", given: Points, values: Tensor) -> bool:
+    """Whether two points get other `values` in a batch of another shape, and also one at a time."""
     last_two = slice(-1, None), slice(-2, None)
-    try:
-        with quietly(given.x.device):
-            alone = user.in_form(Form.POINT, *given.part(*last_two))
-    except Exception:
-        return False
-    return not _agree(alone, values[last_two])
+    pair, in_batch = given.part(*last_two), values[last_two]
+    data = map_tensors(lambda row: torch.cat([row] * pair.x.shape[1]), pair.data)
+    as_trials = Points(pair.x.transpose(0, 1), data, None if pair.noise is None else pair.noise.T)
+    with quietly(given.x.device):
+        try:
+            if _agree(in_batch, user.batch(*as_trials).transpose(0, 1)):
+                return False
+        except Exception:
+            # It may be written for a batch of one trial. But x[:2] passes all coordinates on.
+            if values.shape != given.x.shape:
+                return False
+        try:
+            return not _agree(user.in_form(Form.POINT, pair), in_batch)
+        except Exception:
+            return False
 
 
 def _after_refusal(
@@ -81,7 +74,7 @@ def _after_refusal(
         if form is not None:
             break
     else:
-        return None, user.loop(Form.POINT, *given, known)
+        return None, user.loop(Form.POINT, given, known)
     user.failures.any_value = True
     if _takes_batches_after_all(user, given.one(number), refusal, value):
         if not isinstance(refusal, user.failures.catch):
@@ -89,10 +82,10 @@ def _after_refusal(
         form = Form.BATCH
     if not form.is_loop:
         user.failures.count -= number  # Those points are evaluated again, with the rest.
-        return Way(form), user.in_way(Way(form), *given)
+        return Way(form), user.in_way(Way(form), given)
     if number == 0 and (faster := _faster_form(user, given, form, known)):
-        return Way(faster, form), user.in_way(Way(faster, form), *given)
-    return Way(form), user.loop(form, *given, known)
+        return Way(faster, form), user.in_way(Way(faster, form), given)
+    return Way(form), user.loop(form, given, known)
 
 
 def _first_form(user: "UserFunction", point: Points, errors: list[Exception]) -> tuple[Any, Any]:
@@ -110,7 +103,7 @@ def _first_form(user: "UserFunction", point: Points, errors: list[Exception]) ->
         forms.append(Form.BATCH)
     for form in forms:
         try:
-            return form, user.in_form(form, *point)[0, 0]
+            return form, user.in_form(form, point)[0, 0]
         except Exception as error:
             errors.append(error)
         if len(errors) > 1 and form.is_loop and _is_repeated_on_purpose(errors):
@@ -120,9 +113,9 @@ def _first_form(user: "UserFunction", point: Points, errors: list[Exception]) ->
     cause = furthest(errors)
     if isinstance(errors[0], ObjectiveError) and re.search("axis|Dimension out", str(cause)):
         raise errors[0]  # It names an axis that one point lacks, so it is meant for a batch.
-    if not user.is_caught(cause):
+    if not user.failures.catches(cause):
         raise cause
-    user.note_failure(cause)
+    user.failures.note(cause)
     return None, None
 
 
@@ -145,7 +138,9 @@ def _takes_batches_after_all(
     noise = None if point.noise is None else point.noise.repeat(1, 2)
     try:
         with quietly(point.x.device):
-            values, is_suspect = user.watched_batch(point.x.repeat(1, 2, 1), point.data, noise)
+            values, is_suspect = user.batch.watched(
+                Points(point.x.repeat(1, 2, 1), point.data, noise)
+            )
     except Exception:
         return False
     return not is_suspect and values[0, 0].shape == value.shape
@@ -160,18 +155,23 @@ def _faster_form(
     if trials * size < 2:
         return None
     sample = given.part(slice(trials), slice(size))
-    forms = [] if hasattr(user.function, "takes_numpy") else [Form.MAPPED]
-    if single is Form.ARRAY_POINT:
-        forms += [Form.ARRAY_BATCH] * bool(forms) + [Form.COLUMNS] * (given.data is None)
+    is_wrapped, takes_arrays = hasattr(user.function, "takes_numpy"), single is Form.ARRAY_POINT
+    # One trial's data would broadcast where that of several may not.
+    shows_data = given.data is None or trials > 1 or user.reader.trials == 1
+    wanted_and_forms = (
+        (not is_wrapped, Form.MAPPED),
+        (takes_arrays and shows_data and not is_wrapped, Form.ARRAY_BATCH),
+        (takes_arrays and given.data is None, Form.COLUMNS),
+    )
     numbers = [trial * count + place for trial in range(trials) for place in range(size)]
-    for form in forms:
+    for form in (form for wanted, form in wanted_and_forms if wanted):
         try:
             with quietly(given.x.device):
-                values = user.in_form(form, *sample, watched=True)
+                values = user.in_form(form, sample, watched=True)
         except Exception:
             continue
         some = {place: known[number] for place, number in enumerate(numbers) if number in known}
-        expected = user.loop(single, *sample, some)
+        expected = user.loop(single, sample, some)
         known.update(zip(numbers, expected.flatten(0, 1), strict=True))
         if _agree(expected, values):
             return form

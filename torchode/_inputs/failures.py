@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchode._inputs.errors import ObjectiveError
 from torchode._result import Failed
 
 # Tuned: so many points must fail, and none succeed, to end the run. A function that works in a
@@ -38,13 +39,19 @@ def read_catch(catch: Any) -> Catch:
 class Failures:
     """Those of one function."""
 
-    def __init__(self, catch: Catch) -> None:
+    def __init__(self, catch: Catch, trials: int) -> None:
         self.catch: Catch = (*catch, NoValueError)
         self.count, self.any_value = 0, False
         self.first: BaseException | None = None
+        self._trials = trials
+
+    def catches(self, error: Exception) -> bool:
+        return isinstance(error, self.catch) and not isinstance(error, ObjectiveError)
 
     def note(self, error: BaseException, count: int = 1) -> None:
         self.count, self.first = self.count + count, self.first or error
+        if self._trials == 1:  # Otherwise the points of another trial may yet succeed.
+            self.require_a_value(after=EARLY_POINTS)
 
     def require_a_value(self, after: int = 1) -> None:
         """Raise the first error, if so many points have failed and none has succeeded."""

@@ -28,6 +28,23 @@ class Form(enum.Enum):
         return self in (Form.POINT, Form.ARRAY_POINT)
 
 
+class Points(NamedTuple):
+    """The arguments of a call for (trials, n) points."""
+
+    x: Tensor
+    data: Any
+    noise: Tensor | None
+
+    def part(self, trials: slice, points: slice = slice(None)) -> "Points":
+        noise = None if self.noise is None else self.noise[trials, points]
+        data = map_tensors(lambda rows: rows[trials], self.data)
+        return Points(self.x[trials, points], data, noise)
+
+    def one(self, number: int) -> "Points":
+        trial, place = divmod(number, self.x.shape[1])
+        return self.part(slice(trial, trial + 1), slice(place, place + 1))
+
+
 class Way(NamedTuple):
     """How to call a function."""
 

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchode._inputs.detection import Points
-from torchode._inputs.forms import Calling, Way
+from torchode._inputs.forms import Calling, Points, Way
 from torchode._inputs.gradients import derivatives
 from torchode._inputs.objective import UserFunction
 from torchode._inputs.plan import Plan
