@@ -75,7 +75,7 @@ def test_a_checkpoint_keeps_its_points_and_failures(name, rates, tmp_path):
         -result.points.fun[:, :count].nan_to_num(), saved["points.values"][:, :count].nan_to_num()
     )
     assert (result.nfev > saved["points.filled"]).all()
-    assert result.failed.points == (result.points.to_frame().kind == "broken").sum()
+    assert result.failed.points == (result.points.x[..., 1] == 1).sum()
 
 
 def test_every_kind_of_method_has_a_fixture():
