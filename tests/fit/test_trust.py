@@ -40,7 +40,7 @@ def test_the_sign_of_each_magnitude_is_found(times):
 
 @pytest.mark.usefixtures("without_review")
 def test_hops_find_the_sign_without_the_help_of_other_curves():
-    assert count_wrong_recoveries(INVERSION_TIMES[0], 200, 3e3) == 0
+    assert count_wrong_recoveries(INVERSION_TIMES[1], 200, 3e3) == 0
 
 
 def test_the_review_mends_what_the_rounds_agreed_on_in_error(monkeypatch):
