@@ -122,6 +122,7 @@ def test_compiled_steps_keep_the_guarantees_on_awkward_input(method, mode, tmp_p
     assert_same(run(holed, checkpoint=tmp_path / "run"), result)
 
 
+@pytest.mark.slow
 def test_many_objectives_compile_neither_the_engine_again_nor_past_the_limit(traced_only):
     def shifted(by):
         return lambda x: sphere(x - by)
@@ -133,6 +134,7 @@ def test_many_objectives_compile_neither_the_engine_again_nor_past_the_limit(tra
     assert graphs_made() - before == 12
 
 
+@pytest.mark.slow
 def test_an_objective_whose_closure_changes_between_calls_is_not_stale(traced_only):
     offset = 0
 
@@ -153,6 +155,7 @@ def test_an_objective_whose_closure_changes_between_calls_is_not_stale(traced_on
     ],
     ids=["numpy", "branch", "side effect"],
 )
+@pytest.mark.slow
 def test_an_objective_that_cannot_be_compiled_runs_in_the_compiled_engine(objective, traced_only):
     before = graphs_made()
     with pytest.warns(UserWarning, match="runs eagerly") as caught:
@@ -164,6 +167,7 @@ def test_an_objective_that_cannot_be_compiled_runs_in_the_compiled_engine(object
         assert len(objective.points) == result.nfev.sum()
 
 
+@pytest.mark.slow
 def test_a_counter_kept_in_a_tensor_sees_exactly_the_counted_points(traced_only):
     count = torch.zeros((), dtype=torch.int64)
 
@@ -176,6 +180,7 @@ def test_a_counter_kept_in_a_tensor_sees_exactly_the_counted_points(traced_only)
     assert count == result.nfev.sum()
 
 
+@pytest.mark.slow
 def test_tensors_that_were_changed_before_the_search_do_not_prevent_compiling(traced_only, recwarn):
     weight = torch.zeros(3, dtype=torch.float64).add_(1)
     before = graphs_made()
@@ -191,6 +196,7 @@ def test_auto_leaves_a_quick_job_eager_whatever_its_budget(traced_only):
 
 
 @pytest.mark.parametrize("stopping", [{"tol": 0}, {"target": -1e9}])
+@pytest.mark.slow
 def test_auto_compiles_a_long_job_at_the_same_step_after_a_resume(
     stopping, traced_only, monkeypatch, tmp_path
 ):
@@ -228,6 +234,7 @@ run(True)
     assert "needs a C++ compiler" in done.stderr.partition("RuntimeError: compile=True")[2]
 
 
+@pytest.mark.slow
 def test_a_failure_to_compile_is_told_once_with_its_real_cause(traced_only, monkeypatch):
     def fail(graph, inputs, options):
         raise AssertionError("s12 not divisible by s12*s37")

@@ -6,6 +6,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from unittest import mock
 
+import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -106,6 +107,7 @@ def on_a_curve(x, data):
     return (x - data["centre"][:, None]).square().sum(-1) - 0.25
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     searches(),

@@ -63,6 +63,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.filterwarnings("ignore:the model is called")
 def test_a_model_for_curve_fit_works_unchanged(name):
     model = MODELS[name]
     y = np.array(model(T.copy(), *TRUTH)) + NOISE[:2]
@@ -99,6 +100,7 @@ def test_a_model_that_broadcasts_is_called_for_all_curves_at_once():
     assert len(calls) < 200
 
 
+@pytest.mark.filterwarnings("ignore:the model is called")
 def test_the_model_is_never_called_outside_its_bounds():
     seen = []
 
@@ -148,6 +150,7 @@ def test_several_variables_in_the_forms_that_curve_fit_takes(x, split):
 
 
 @pytest.mark.parametrize("model", [decay, lambda t, a, k, c: decay(t - t.mean(), a, k, c)])
+@pytest.mark.filterwarnings("ignore:the model is called")
 def test_rows_of_unequal_length_each_with_its_own_x(model):
     x = [np.linspace(0, 1 + k, 20 - 3 * k) for k in range(3)]
     y = [model(t, *TRUTH) + NOISE[0, : len(t)] for t in x]

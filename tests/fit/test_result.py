@@ -82,6 +82,7 @@ def test_the_plot_shows_the_worst_first_and_labels_stay_text(fits, tmp_path):
         fits.plot(curves=["other"])
 
 
+@pytest.mark.filterwarnings("ignore:the model is called")
 def test_a_model_that_depends_on_all_of_x_is_drawn_only_at_the_data(tmp_path):
     summed = fit(lambda t, a, k: a * np.cumsum(np.exp(-k * t)), T, Y[0].cumsum(), BOUNDS[:2])
     (ax,) = summed.plot(tmp_path / "one.svg").axes

@@ -28,6 +28,7 @@ def small_card(monkeypatch):
     ("method", "dim", "evals"),
     [("auto", 8, 600), ("de", 2, 300), ("lshade", 10, 1800)],
 )
+@pytest.mark.slow
 def test_a_job_larger_than_the_card_is_sized_to_fit_it(method, dim, evals, small_card):
     trials = {"auto": 50, "de": 1000, "lshade": 40}[method]
     with Counter() as counter:
@@ -127,6 +128,7 @@ def test_a_short_job_is_not_compiled(method, compiles):
 
 
 @pytest.mark.parametrize("method", ALL_METHODS)
+@pytest.mark.slow
 def test_the_work_that_a_method_declares_is_about_what_is_counted(method):
     steps = []
     with as_on_a_gpu(), Counter() as counter:

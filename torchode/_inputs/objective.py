@@ -26,7 +26,7 @@ class UserFunction:
         self.function, self.calling, self.way = function, calling, way
         is_left_open = calling.vectorized is None
         self.reader = Reader(
-            is_constraints, trials, not is_left_open or isinstance(function, Problem)
+            is_constraints, trials, not is_left_open, isinstance(function, Problem)
         )
         self.failures = Failures(calling.catch, trials)
         self.batch = BatchCaller(function, self.reader)

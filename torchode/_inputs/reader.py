@@ -15,7 +15,9 @@ from torchode._inputs.returned import as_tensor, read_constraint_values, read_co
 class Reader:
     """For the objective, or for one function of constraints."""
 
-    def __init__(self, is_constraints: bool, trials: int, form_was_named: bool) -> None:
+    def __init__(
+        self, is_constraints: bool, trials: int, form_was_named: bool, is_problem: bool
+    ) -> None:
         """`trials` is the number in the user's call."""
         self.who = "the constraints function" if is_constraints else "the objective"
         self.is_constraints, self.trials, self._form_was_named = (
@@ -23,14 +25,15 @@ class Reader:
             trials,
             form_was_named,
         )
+        self._is_problem = is_problem  # It always hands over tensors.
         self._width = 1  # Of the constraints. Until a point gives any, one NaN stands for all.
 
     def explain(self, error: Exception, x: Tensor, data: Any, as_batch: bool) -> None:
         """Raise a clearer error, or add a note to this one, where the cause is a usual one."""
         if not is_out_of_memory(error):
             errors.explain(error, self.who, x, data, self.trials if as_batch else len(x))
-            if self._form_was_named:
-                errors.doubt_the_form(error, x, as_batch)
+            if self._form_was_named or self._is_problem:
+                errors.doubt_the_form(error, x, as_batch and self._form_was_named)
 
     def of_batch(self, returned: Any, x: Tensor) -> Tensor:
         """Values (trials, n), or for constraints (trials, n, m)."""
