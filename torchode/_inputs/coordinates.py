@@ -18,7 +18,7 @@ from torchode._inputs.space import round_down
 _KINDS = "a (lower, upper) pair, Log(lower, upper), a range or Choice(a, b, ...)"
 # How far an open coordinate may go, in e-folds: 1e30 times its start, or 1e15 in float32, where the
 # square of more would overflow.
-_FURTHEST = {torch.float64: 70.0, torch.float32: 35.0}
+FURTHEST = {torch.float64: 70.0, torch.float32: 35.0}
 _START_RADIUS = 2.0  # Tuned: the search starts within about nine times the size of x0.
 
 
@@ -171,10 +171,6 @@ def read_named_point(point: Mapping[str, Any], kinds: Mapping[str, Real]) -> lis
         kind.place_of(point[name], name) if isinstance(kind, Chosen) else point[name]
         for name, kind in kinds.items()
     ]
-
-
-def furthest(dtype: torch.dtype) -> float:
-    return _FURTHEST[dtype]
 
 
 def start_around(u0: Tensor, limits: Tensor) -> Tensor:

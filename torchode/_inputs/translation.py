@@ -115,8 +115,10 @@ def read_space(bounds: Any, x0: Any, integrality: Any, maximize: bool) -> Space:
         kinds, pairs = _read_list(bounds)
     box = read_bounds(pairs, may_be_open=True, names=names)
     dim = box.shape[-2]
-    kinds = kinds or [Real()] * dim
     x0, integer = arguments.read_x0(x0, dim), arguments.read_integrality(integrality, dim)
+    if not kinds and box.isfinite().all():  # The usual case, which may have very many coordinates.
+        return Space(Translation(maximize=maximize), box, x0, integer)
+    kinds = kinds or [Real()] * dim
     for k, kind in enumerate(kinds):
         where = names[k] if names else f"coordinate {k}"
         if box[..., k, :].isinf().any():
@@ -125,8 +127,7 @@ def read_space(bounds: Any, x0: Any, integrality: Any, maximize: bool) -> Space:
             raise ValueError(f"{where} is an integer, so give it a plain pair of finite bounds")
         if x0 is not None and kind.is_whole and not _is_on_grid(kind, x0[..., k]):
             raise ValueError(f"x0 has a value for {where} that is not one of its own")
-    is_plain = not names and all(type(kind) is Real for kind in kinds)
-    return Space(Translation(() if is_plain else tuple(kinds), names, maximize), box, x0, integer)
+    return Space(Translation(tuple(kinds), names, maximize), box, x0, integer)
 
 
 def _all_open(x0: Any) -> Any:
@@ -211,5 +212,5 @@ def as_searched(
                 box[:, k] = coordinates.start_around(x0[..., k], ends)
     if not limits.isinf().any():
         return Searched(box, None, x0, None)
-    furthest = coordinates.furthest(dtype)
+    furthest = coordinates.FURTHEST[dtype]
     return Searched(box, limits.nan_to_num(0, furthest, -furthest), x0, scales)
