@@ -9,9 +9,10 @@ from torch import Tensor
 from torchode._engine.batch import Batch, Compiled, Offer
 from torchode._engine.point_log import PointLog
 from torchode._engine.visited import Visited
+from torchode._inputs.binding import with_arguments
 from torchode._inputs.constraints import Constraints, as_excess
 from torchode._inputs.errors import NoGradientError
-from torchode._inputs.forms import Form, Way, with_arguments
+from torchode._inputs.forms import Form, Way
 from torchode._inputs.gradients import derivatives
 from torchode._inputs.objective import UserFunction, require_callable
 from torchode._inputs.plan import Plan

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchode._inputs.errors import USE_DATA, RowMisuseError
-from torchode._inputs.forms import Points, call
+from torchode._inputs.forms import Inputs, call
 from torchode._inputs.mixing import TensorWatch
 from torchode._inputs.reader import Reader
 from torchode._inputs.row_misuse import RowsPicked, depends_on_place, rows_held_by
@@ -28,7 +28,7 @@ class BatchCaller:
             # Where two axes are equally long, a mix-up of them would not show either.
             if suspects or (len(x) > 1 and len(x) in x.shape[1:]):
                 return self._first_row_apart(
-                    suspects if data is None else [], Points(x, data, noise)
+                    suspects if data is None else [], Inputs(x, data, noise)
                 )
         try:
             returned = self._call(x, data, noise)
@@ -37,7 +37,7 @@ class BatchCaller:
             raise
         return self._reader.of_batch(returned, x)
 
-    def watched(self, given: Points) -> tuple[Tensor, bool]:
+    def watched(self, given: Inputs) -> tuple[Tensor, bool]:
         """The values, and whether they may depend on each other's points."""
         self._watching, self._is_suspect = not given.x.is_meta, False
         try:
@@ -53,7 +53,7 @@ class BatchCaller:
         self._is_suspect |= watch.is_suspect(returned)
         return returned
 
-    def _first_row_apart(self, suspects: list[Any], given: Points) -> Tensor:
+    def _first_row_apart(self, suspects: list[Any], given: Inputs) -> Tensor:
         x, _, noise = given
         with RowsPicked(suspects) as first:
             values = self(*given.part(slice(1))).clone()

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchode._backends.devices import is_out_of_memory
 from torchode._inputs.errors import NoGradientError, ObjectiveError, RowMisuseError
 from torchode._inputs.failures import furthest, was_raised_on_purpose
-from torchode._inputs.forms import Form, Points, Way
+from torchode._inputs.forms import Form, Inputs, Way
 from torchode._inputs.trying import quietly, why_not
 from torchode._problem import Problem
 from torchode._tree import map_tensors
@@ -25,7 +25,7 @@ _TRIALS, _POINTS = 2, 3  # Of the sample on which forms are compared.
 _MISFITS = TypeError, ValueError, IndexError, RuntimeError, AttributeError
 
 
-def find_way(user: "UserFunction", given: Points) -> tuple[Way | None, Tensor]:
+def find_way(user: "UserFunction", given: Inputs) -> tuple[Way | None, Tensor]:
     """How to call the function, and its values. No way is known while every point has failed."""
     try:
         values, is_suspect = user.batch.watched(given)
@@ -44,12 +44,12 @@ def find_way(user: "UserFunction", given: Points) -> tuple[Way | None, Tensor]:
     return _after_refusal(user, given, refusal)
 
 
-def _is_meant_for_one_point(user: "UserFunction", given: Points, values: Tensor) -> bool:
+def _is_meant_for_one_point(user: "UserFunction", given: Inputs, values: Tensor) -> bool:
     """Whether two points get other `values` in a batch of another shape, and also one at a time."""
     last_two = slice(-1, None), slice(-2, None)
     pair, in_batch = given.part(*last_two), values[last_two]
     data = map_tensors(lambda row: torch.cat([row] * pair.x.shape[1]), pair.data)
-    as_trials = Points(pair.x.transpose(0, 1), data, None if pair.noise is None else pair.noise.T)
+    as_trials = Inputs(pair.x.transpose(0, 1), data, None if pair.noise is None else pair.noise.T)
     with quietly(given.x.device):
         try:
             if _agree(in_batch, user.batch(*as_trials).transpose(0, 1)):
@@ -65,7 +65,7 @@ def _is_meant_for_one_point(user: "UserFunction", given: Points, values: Tensor)
 
 
 def _after_refusal(
-    user: "UserFunction", given: Points, refusal: Exception
+    user: "UserFunction", given: Inputs, refusal: Exception
 ) -> tuple[Way | None, Tensor]:
     known: dict[int, Any] = {}  # By the points' numbers: a value, or None for a failure.
     for number in range(given.x.shape[:2].numel()):
@@ -88,7 +88,7 @@ def _after_refusal(
     return Way(form), user.loop(form, given, known)
 
 
-def _first_form(user: "UserFunction", point: Points, errors: list[Exception]) -> tuple[Any, Any]:
+def _first_form(user: "UserFunction", point: Inputs, errors: list[Exception]) -> tuple[Any, Any]:
     """The first form that gives a value at the point, and that; or two Nones, if it is caught."""
     forms = [Form.ARRAY_POINT, Form.POINT]
     if user.calling.gave_tensors or point.x.requires_grad:
@@ -130,7 +130,7 @@ def _is_repeated_on_purpose(errors: list[Exception]) -> bool:
 
 
 def _takes_batches_after_all(
-    user: "UserFunction", point: Points, refusal: Exception, value: Tensor
+    user: "UserFunction", point: Inputs, refusal: Exception, value: Tensor
 ) -> bool:
     """Whether the batch failed for a reason of the function's own, and not for its form."""
     if isinstance(refusal, _MISFITS) and not was_raised_on_purpose(refusal):
@@ -139,7 +139,7 @@ def _takes_batches_after_all(
     try:
         with quietly(point.x.device):
             values, is_suspect = user.batch.watched(
-                Points(point.x.repeat(1, 2, 1), point.data, noise)
+                Inputs(point.x.repeat(1, 2, 1), point.data, noise)
             )
     except Exception:
         return False
@@ -147,7 +147,7 @@ def _takes_batches_after_all(
 
 
 def _faster_form(
-    user: "UserFunction", given: Points, single: Form, known: dict[int, Any]
+    user: "UserFunction", given: Inputs, single: Form, known: dict[int, Any]
 ) -> Form | None:
     """One that takes all points at once. The values of single points are added to `known`."""
     trials, count, dim = given.x.shape

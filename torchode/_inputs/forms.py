@@ -1,9 +1,8 @@
 """The forms in which a function may take its points, and calling it in each."""
 
 import enum
-import inspect
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torchode._inputs.mixing import WatchedArray
-from torchode._inputs.translation import Translation
 from torchode._tree import map_tensors
 
 
@@ -28,19 +26,19 @@ class Form(enum.Enum):
         return self in (Form.POINT, Form.ARRAY_POINT)
 
 
-class Points(NamedTuple):
+class Inputs(NamedTuple):
     """The arguments of a call for (trials, n) points."""
 
     x: Tensor
     data: Any
     noise: Tensor | None
 
-    def part(self, trials: slice, points: slice = slice(None)) -> "Points":
+    def part(self, trials: slice, points: slice = slice(None)) -> "Inputs":
         noise = None if self.noise is None else self.noise[trials, points]
         data = map_tensors(lambda rows: rows[trials], self.data)
-        return Points(self.x[trials, points], data, noise)
+        return Inputs(self.x[trials, points], data, noise)
 
-    def one(self, number: int) -> "Points":
+    def one(self, number: int) -> "Inputs":
         trial, place = divmod(number, self.x.shape[1])
         return self.part(slice(trial, trial + 1), slice(place, place + 1))
 
@@ -80,12 +78,13 @@ def call(function: Callable[..., Any], x: Any, data: Any, noise: Any) -> Any:
 def call_at_once(
     form: Form, function: Any, x: Tensor, data: Any, noise: Tensor | None, watched: bool = False
 ) -> Any:
-    """For all of x (trials, n, D). If `watched`, NumPy code that may mix the points raises."""
-    if form is Form.BATCH:
-        return call(function, x, data, noise)
+    """For all of x (trials, n, D), by vmap or as arrays.
+
+    If `watched`, NumPy code that may mix the points raises.
+    """
     if form is Form.MAPPED:
         return _mapped(function, x, data, noise)
-    function, (trials, count, dim) = _for_arrays(function), x.shape
+    function, (trials, count, dim) = for_arrays(function), x.shape
     points, data, draws = _as_arrays((x, data, noise))
     if form is Form.COLUMNS:
         points, draws = points.reshape(-1, dim).T, None if draws is None else draws.reshape(-1)
@@ -120,100 +119,18 @@ def single_calls(
     form: Form, function: Any, x: Tensor, data: Any, noise: Tensor | None
 ) -> Iterator[tuple[Any, ...]]:
     """The arguments of `call` for each point of x (trials, n, D), in order."""
-    if form is Form.ARRAY_POINT or hasattr(function, "takes_numpy"):  # Converted once, for all.
-        function, (x, data, noise) = _for_arrays(function), _as_arrays((x, data, noise))
-    for trial, points in enumerate(x):
-        row = _row(data, trial)
+    in_numpy = form is Form.ARRAY_POINT or hasattr(function, "takes_numpy")
+    function = for_arrays(function) if in_numpy else function
+    for trial in range(len(x)):
+        given = map_tensors(itemgetter(trial), (x, data, noise))
+        points, row, draws = _as_arrays(given) if in_numpy else given  # Once, for all points.
         for place, point in enumerate(points):
-            yield function, point, row, None if noise is None else noise[trial, place, ...]
+            yield function, point, row, None if draws is None else draws[place, ...]
 
 
-def _row(data: Any, trial: int) -> Any:
-    if isinstance(data, dict):
-        return {key: _row(item, trial) for key, item in data.items()}
-    if isinstance(data, tuple):
-        items = [_row(item, trial) for item in data]
-        return type(data)(*items) if hasattr(data, "_fields") else tuple(items)
-    return None if data is None else data[trial, ...]
-
-
-def _for_arrays(function: Any) -> Any:
+def for_arrays(function: Any) -> Any:
     return getattr(function, "takes_numpy", function)
 
 
 def _as_arrays(tree: Any) -> Any:
     return map_tensors(lambda tensor: tensor.numpy(force=True), tree)
-
-
-def with_arguments(
-    function: Any, args: tuple[Any, ...], translation: Translation, optional: bool
-) -> Any:
-    """The function as one of x and data alone.
-
-    If `optional`, as for constraints, it gets only the names and the `args` that it asks for.
-    """
-    if not (args or translation.names):
-        return function
-    inner = _for_arrays(function)
-    adapted = (
-        _ByName(inner, args, translation, optional)
-        if translation.names
-        else _WithArgs(inner, args, optional)
-    )
-    if inner is not function:
-        return type(function)(adapted)
-    return adapted
-
-
-def _signature_of(function: Any) -> inspect.Signature | None:
-    try:
-        return inspect.signature(getattr(function, "forward", function))
-    except (TypeError, ValueError):
-        return None
-
-
-class _WithArgs:
-    def __init__(self, function: Any, args: tuple[Any, ...], optional: bool) -> None:
-        self.function, self.args = function, args
-        self._eager_only = getattr(function, "_eager_only", False)
-        self._most = None  # Positional arguments.
-        if optional and (signature := _signature_of(function)) is not None:
-            kinds = [one.kind for one in signature.parameters.values()]
-            if inspect.Parameter.VAR_POSITIONAL not in kinds:
-                self._most = sum(kind < inspect.Parameter.VAR_POSITIONAL for kind in kinds)
-
-    def __call__(self, x: Any, *data: Any, **noise: Any) -> Any:
-        return self.function(*(x, *data, *self.args)[: self._most], **noise)
-
-
-@dataclass(eq=False)
-class _ByName:
-    """`data` and `args` go to the function's other arguments, in their order."""
-
-    function: Any
-    args: tuple[Any, ...]
-    translation: Translation
-    optional: bool
-
-    def __post_init__(self) -> None:
-        self._names, self._others = set(self.translation.names), None
-        if (signature := _signature_of(self.function)) is None:
-            return
-        arguments = signature.parameters.values()
-        kinds = {one.kind for one in arguments}
-        if self.optional and inspect.Parameter.VAR_KEYWORD not in kinds:
-            self._names &= set(signature.parameters)
-        if not kinds & {inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.POSITIONAL_ONLY}:
-            named = (one.name for one in arguments if one.kind != one.VAR_KEYWORD)
-            self._others = [name for name in named if name not in self.translation.names]
-
-    def __call__(self, x: Any, *data: Any, **noise: Any) -> Any:
-        if x.ndim == 1:
-            params = self.translation.params(x.tolist())
-        else:
-            params = {name: x[..., k] for k, name in enumerate(self.translation.names)}
-        keywords = {name: value for name, value in params.items() if name in self._names} | noise
-        extras = (*data, *self.args)
-        if self._others is None or (len(extras) > len(self._others) and not self.optional):
-            return self.function(*extras, **keywords)
-        return self.function(**dict(zip(self._others, extras, strict=False)), **keywords)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchode._inputs.errors import ObjectiveError, check_gradient
 from torchode._inputs.failures import Failures, NoValueError
-from torchode._inputs.forms import Form, Points, call, single_calls
+from torchode._inputs.forms import Form, Inputs, call, single_calls
 from torchode._inputs.reader import Reader
 
 # A loop is long after so many points; or after so many seconds, unless the points are too few for
@@ -28,7 +28,7 @@ class Looper:
         self._function, self._reader, self._failures = function, reader, failures
         self._may_advise, self._points, self._seconds = may_advise, 0, 0.0
 
-    def __call__(self, form: Form, given: Points, known: dict[int, Any]) -> Tensor:
+    def __call__(self, form: Form, given: Inputs, known: dict[int, Any]) -> Tensor:
         """The values, with NaN where a point fails. Those `known` by number are not asked for."""
         returned, began = [], time.monotonic()
         for number, arguments in enumerate(single_calls(form, self._function, *given)):
@@ -36,7 +36,7 @@ class Looper:
         self._advise(len(returned), time.monotonic() - began)
         return self._reader.of_points(returned, given.x)
 
-    def strictly(self, form: Form, given: Points) -> Tensor:
+    def strictly(self, form: Form, given: Inputs) -> Tensor:
         """For trying a form: nothing is caught, and a point's constraints must be a vector."""
         returned = [
             self._of_point(one, given) for one in single_calls(form, self._function, *given)
@@ -45,7 +45,7 @@ class Looper:
             raise ObjectiveError(f"{self._reader.who} returned a table for one point")
         return self._reader.of_points(returned, given.x)
 
-    def _or_none(self, arguments: tuple[Any, ...], given: Points) -> Any:
+    def _or_none(self, arguments: tuple[Any, ...], given: Inputs) -> Any:
         try:
             returned = self._of_point(arguments, given)
         except Exception as error:
@@ -58,7 +58,7 @@ class Looper:
         self._failures.note(failure)  # It may raise the first error, which is not to be chained.
         return None
 
-    def _of_point(self, arguments: tuple[Any, ...], given: Points) -> Any:
+    def _of_point(self, arguments: tuple[Any, ...], given: Inputs) -> Any:
         try:
             returned = call(*arguments)
         except (RuntimeError, TypeError, ValueError, IndexError) as error:

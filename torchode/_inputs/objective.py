@@ -10,7 +10,7 @@ from torchode._backends.devices import is_out_of_memory
 from torchode._inputs import detection
 from torchode._inputs.batches import BatchCaller
 from torchode._inputs.failures import EARLY_POINTS, Failures
-from torchode._inputs.forms import Calling, Form, Points, Way, call_at_once
+from torchode._inputs.forms import Calling, Form, Inputs, Way, call_at_once
 from torchode._inputs.loops import Looper
 from torchode._inputs.reader import Reader
 from torchode._problem import Problem
@@ -48,9 +48,9 @@ class UserFunction:
                 else self.spread(self, x, data, noise)
             )
         elif self.way is not None:
-            values = self.in_way(self.way, Points(x, data, noise))
+            values = self.in_way(self.way, Inputs(x, data, noise))
         else:
-            self.way, values = detection.find_way(self, Points(x, data, noise))
+            self.way, values = detection.find_way(self, Inputs(x, data, noise))
         self.failures.require_a_value(after=EARLY_POINTS)
         return values
 
@@ -58,7 +58,7 @@ class UserFunction:
         assert self.spread is not None
         return self.spread(self, x, data, noise)
 
-    def in_form(self, form: Form, given: Points, watched: bool = False) -> Tensor:
+    def in_form(self, form: Form, given: Inputs, watched: bool = False) -> Tensor:
         """The values, or any error that there is."""
         if form is Form.BATCH:
             return self.batch(*given)
@@ -66,7 +66,7 @@ class UserFunction:
             return self.loop.strictly(form, given)
         return self.reader.of_batch(call_at_once(form, self.function, *given, watched), given.x)
 
-    def in_way(self, way: Way, given: Points) -> Tensor:
+    def in_way(self, way: Way, given: Inputs) -> Tensor:
         if way.form.is_loop:
             return self.loop(way.form, given, {})
         try:
@@ -83,7 +83,7 @@ class UserFunction:
             return self.loop(way.single, given, {})
         return self._in_halves(way, failure, given)
 
-    def _in_halves(self, way: Way, failure: Exception, given: Points) -> Tensor:
+    def _in_halves(self, way: Way, failure: Exception, given: Inputs) -> Tensor:
         """Find the points that made a batch fail."""
         trials, count = given.x.shape[:2]
         if trials * count == 1:

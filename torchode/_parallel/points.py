@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchode._inputs.forms import Calling, Points, Way
+from torchode._inputs.forms import Calling, Inputs, Way
 from torchode._inputs.gradients import derivatives
 from torchode._inputs.objective import UserFunction
 from torchode._inputs.plan import Plan
@@ -58,7 +58,7 @@ class PointSharing:
         first = min(count, _TO_FIND_OUT) if user.way is None else 0
         rest = range(first, count, math.ceil(max(1, count - first) / self._workers))
         for parts in ([slice(first)] * (first > 0), [slice(one, one + rest.step) for one in rest]):
-            reports += self._reports(user, Points(x.detach(), data, noise), parts, x.requires_grad)
+            reports += self._reports(user, Inputs(x.detach(), data, noise), parts, x.requires_grad)
         user.failures.any_value |= any(report.any_value for report in reports)
         for report in reports:
             if report.first_error is not None:
@@ -73,7 +73,7 @@ class PointSharing:
         return _WithGradient.apply(x, values, torch.cat(gradient, 1))
 
     def _reports(
-        self, user: UserFunction, given: Points, parts: list[slice], wants_gradient: bool
+        self, user: UserFunction, given: Inputs, parts: list[slice], wants_gradient: bool
     ) -> list[_Report]:
         task = partial(_evaluate, user.function, user.calling, user.way, wants_gradient)
         # A slice that is not copied would be sent with all of its storage.
@@ -99,7 +99,7 @@ def _evaluate(
     calling: Calling,
     way: Way | None,
     wants_gradient: bool,
-    given: Points,
+    given: Inputs,
     device: Any,
 ) -> Parcel:
     user = UserFunction(function, calling, way, is_constraints=False, trials=1)
