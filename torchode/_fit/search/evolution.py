@@ -11,6 +11,8 @@ from torchode._fit.descent import clearly_below
 from torchode._fit.search import samples, starts
 from torchode._fit.search.projection import best_of_own_cells
 from torchode._operators.mutation import rand_1
+from torchode._operators.population import fittest
+from torchode._operators.selection import replace
 
 SIZE = 32  # Of a population. Tuned, as are the others.
 _GENERATIONS = 60  # For each free parameter.
@@ -30,9 +32,9 @@ def evolved(curves: Curves, best: Tensor, seed: int) -> Tensor:
         trial = _trials(curves, x, cost, seed, generation)
         trial_cost = curves.costs(trial)
         survives = trial_cost <= cost  # A tie moves on, so that a population can cross a plateau.
-        x, cost = torch.where(survives[..., None], trial, x), torch.minimum(trial_cost, cost)
+        x, cost = replace(x, cost, trial, trial_cost, survives)
         if generation % _LOOK == 0:
-            found[rows] = x.take_along_dim(cost.argmin(1)[:, None, None], 1)[:, 0]
+            found[rows] = fittest(x, cost)[:, 0]
             live = clearly_below(cost.amin(1), cost.amax(1), curves).nonzero()[:, 0]
             if not len(live):
                 break
