@@ -156,7 +156,7 @@ def minimize(
         if equality_tol is not None and not plan.has_equalities:
             raise ValueError("equality_tol is given, but no equality; pass equalities=, or omit it")
     in_users_terms = partial(plan.translation.result, data=plan.data)
-    watcher = callback and (lambda so_far: callback(in_users_terms(so_far)))
+    watcher = None if callback is None else lambda so_far: callback(in_users_terms(so_far))
     try:
         with engine_mode():
             evaluator = Evaluator(plan, objective, plan.trials)
