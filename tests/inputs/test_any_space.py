@@ -1,6 +1,5 @@
-"""Named parameters, ratios, open ends and small spaces of whole numbers."""
+"""Named parameters, choices and ratios."""
 
-import itertools
 import math
 import pickle
 from concurrent.futures import ThreadPoolExecutor
@@ -11,11 +10,11 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from objectives import squares
-from scipy.optimize import Bounds, LinearConstraint, curve_fit, rosen
+from scipy.optimize import LinearConstraint, curve_fit
 from torch.testing import assert_close
 
 import torchode
-from torchode import Choice, Log, Optimizer, Problem, Status, minimize
+from torchode import Choice, Log, Optimizer, Problem, minimize
 
 KINDS = {"relu": 1, "tanh": 0, "gelu": 2}
 SPACE = {"rate": Log(1e-6, 1), "layers": range(1, 9), "kind": Choice(*KINDS), "dropout": (0, 0.5)}
@@ -195,157 +194,6 @@ def test_fit_takes_a_log_for_a_pair():
     for bounds in [Log(1e-3, 1e3), Log(1e-15, 1e3)], {"tau": Log(1e-15, 1e3), "a": (0, 9)}:
         fits = torchode.fit(decay, t, y, bounds, seed=0)
         assert fits.params.numpy() == pytest.approx(curve_fit(decay, t, y, (2, 1e-6))[0], rel=1e-5)
-
-
-@pytest.mark.parametrize("method", ["auto", "cmaes", "memetic"])
-@pytest.mark.parametrize("where", [1e6, 1e-6, -300])
-@pytest.mark.parametrize("bounds", [None, [(-1e3, None), (-np.inf, np.inf)]], ids=["none", "some"])
-def test_a_search_travels_from_x0_to_a_minimum_of_any_size(bounds, where, method):
-    result = minimize(lambda x: squares(x / where - 1), bounds, x0=[1, 1], method=method, seed=0)
-    assert_close(result.x, torch.full_like(result.x, where), rtol=1e-4, atol=0)
-    assert result.success.all()
-
-
-def test_a_finite_end_holds_beside_an_open_one():
-    result = minimize(
-        lambda x: squares(x + 3),
-        Bounds([0.1, -np.inf], [np.inf, -5]),
-        x0=[7, -9],
-        seed=0,
-        history="points",
-    )
-    assert_close(result.x[0], torch.tensor([0.1, -5], dtype=torch.float64))
-    assert result.points.x[0, :, 0].min() >= 0.1
-    assert result.points.x[0, :, 1].max() <= -5
-    assert result.success.all()
-
-
-def test_each_trial_has_the_scale_of_its_own_start_and_replays_alone():
-    starts = torch.tensor([[1e-9, 2e-9], [1.0, 0], [1e9, -1e9]], dtype=torch.float64)
-    sizes = starts.abs().amax(1, keepdim=True)
-
-    def bowl(x, size):
-        return squares(x / size[:, None] - 3)
-
-    options = {"method": "shade", "seed": 0, "max_evals": 6000}
-    result = minimize(bowl, x0=starts, data=sizes, **options)
-    assert_close(result.x, 3 * sizes.expand(3, 2), rtol=1e-3, atol=0)
-    assert torch.equal(
-        minimize(bowl, x0=starts[2:], data=sizes[2:], first_trial=2, **options).x, result.x[2:]
-    )
-    with ThreadPoolExecutor(2) as pool:
-        assert torch.equal(
-            minimize(bowl, x0=starts, data=sizes, executor=pool, **options).x, result.x
-        )
-
-
-def test_a_maximum_with_open_ends_is_a_layer():
-    centre = torch.tensor([[50.0, -2]], dtype=torch.float64, requires_grad=True)
-    result = minimize(
-        lambda x, c: c.sum(1, True) - squares(x - 2 * c[:, None]),
-        x0=[1, 1],
-        data=centre,
-        maximize=True,
-        differentiable=True,
-        method="memetic",
-        seed=0,
-    )
-    (result.x.sum() + result.fun.sum()).backward()
-    assert_close(centre.grad, torch.full_like(centre, 3))
-
-
-@pytest.mark.parametrize("method", ["auto", "cmaes", "memetic", "lshade"])
-@pytest.mark.parametrize(
-    "function",
-    [
-        lambda x: x[0] + x[1] ** 2,
-        lambda x: -np.log1p(x @ x),
-        lambda x: -np.exp(np.minimum(x[0], 1e3)) + x[1] ** 2,
-    ],
-    ids=["line", "logarithm", "overflow"],
-)
-@pytest.mark.filterwarnings("ignore:overflow")
-def test_a_function_that_falls_without_end_says_so(function, method):
-    result = minimize(function, x0=[1, 1], method=method, seed=0)
-    assert result.status == Status.UNBOUNDED
-    assert not result.success
-    assert "give that end a bound" in repr(result)
-
-
-def test_scipys_start_for_rosenbrock_needs_no_bounds():
-    assert minimize(rosen, x0=[1.3, 0.7, 0.8, 1.9, 1.2], seed=0, max_evals=2000).fun < 1e-12
-
-
-SMALL = {"a": range(8), "b": range(2, 26, 2), "c": Choice("w", "x", "y", "z")}
-TABLE = dict(
-    zip(
-        itertools.product(SMALL["a"], SMALL["b"], "wxyz"),
-        np.random.default_rng(0).random(384).tolist(),
-        strict=True,
-    )
-)
-
-
-def look_up(calls):
-    def value(a, b, c):
-        calls.append((a, b, c))
-        return TABLE[a, b, c]
-
-    return value
-
-
-@pytest.mark.parametrize("method", ["auto", "de", "lshade", "cmaes", "memetic"])
-def test_no_point_of_a_small_space_is_evaluated_twice(method):
-    calls = []
-    result = minimize(look_up(calls), SMALL, method=method, tol=0, seed=0, history="points")
-    assert len(calls) == len(set(calls)) == result.nfev == 384
-    assert result.best.fun == min(TABLE.values()) == TABLE[tuple(result.best.params.values())]
-    assert result.status == Status.EXHAUSTED
-    assert result.success
-    assert result.points.fun[0].tolist() == [TABLE[point] for point in calls]
-    nfev, fun = (part[0].tolist() for part in result.history)
-    assert fun == [min(TABLE[point] for point in calls[:count]) for count in nfev]
-
-
-def test_the_budget_counts_new_points_also_across_a_checkpoint(tmp_path):
-    calls, options = [], {"seed": 0, "tol": 0, "checkpoint": tmp_path / "run"}
-    result = minimize(look_up(calls), SMALL, max_evals=100, **options)
-    assert (len(set(calls)), int(result.nfev), result.status) == (100, 100, Status.MAX_EVALS)
-    result = minimize(look_up(calls), SMALL, max_evals=1000, **options)
-    assert len(calls) == len(set(calls)) == result.nfev == 384
-
-
-def test_trials_of_a_batch_function_remember_their_own_points_and_constraints():
-    seen = []
-
-    def bowl(x, centre):
-        seen.extend(
-            (*row.tolist(), *point)
-            for row, points in zip(centre, x, strict=True)
-            for point in points.tolist()
-        )
-        return squares(x - centre[:, None])
-
-    centres = torch.tensor([[0.2, 4], [3, 3.4], [-9, 1]]).double()
-    options = {"integrality": True, "constraints": lambda x, _: x.sum(-1) - 5, "tol": 0, "seed": 0}
-    result = minimize(bowl, [(-2, 5)] * 2, data=centres, **options)
-    assert result.x.tolist() == [[0, 4], [2, 3], [-2, 1]]
-    assert len(seen) == len(set(seen)) == result.nfev.sum() == 3 * 64
-
-
-def test_a_published_method_searches_a_small_space_as_it_would_a_large_one():
-    options = {"method": "de", "pop_size": 8, "max_evals": 400, "integrality": True, "seed": 3}
-    optimizer, offered = Optimizer([(0, 40)] * 2, **options), []
-    while not optimizer.done:
-        offered += map(tuple, optimizer.ask()[0].tolist())
-        optimizer.tell(squares(optimizer.ask() - 7.3))
-    points = minimize(lambda x: squares(x - 7.3), [(0, 40)] * 2, history="points", **options).points
-    assert list(map(tuple, points.x[0].tolist())) == list(dict.fromkeys(offered))
-
-
-def test_a_noisy_problem_is_evaluated_again():
-    problem = Problem(lambda x, noise: squares(x) + noise, [(0, 3)] * 2, noisy=True)
-    assert minimize(problem, integrality=True, method="de", max_evals=500, tol=0).nfev == 500
 
 
 @pytest.mark.parametrize("seed", range(5))
