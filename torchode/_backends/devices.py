@@ -3,14 +3,14 @@
 import contextlib
 import ctypes
 import functools
-import os
 import sys
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from torchode._backends.host_memory import host_memory
 
 _GPUS: dict[str, Any] = {"cuda": torch.cuda, "mps": torch.backends.mps}
 _OUT_OF_MEMORY = "out of memory", "can't allocate memory", "not enough memory"
@@ -65,18 +65,7 @@ def memory_limit(device: torch.device) -> float:
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
-    limits = [float("inf")]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    with contextlib.suppress(ImportError):
-        import resource
-
-        for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
-            if (cap := resource.getrlimit(kind)[0]) > 0:
-                limits.append(cap)
-    return min(limits)
+    return host_memory()
 
 
 def require_memory(needed: float, device: torch.device, what: str, fix: str) -> None:
