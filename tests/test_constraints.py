@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from objectives import Spy, assert_same, box, sphere
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchode
 from torchode import Optimizer, Problem, functions
@@ -112,6 +113,22 @@ def test_scipys_objects_and_lists_keep_their_meaning(constraints, method):
     )
     assert result.success.all()
     assert result.fun.tolist() == pytest.approx([0.08] * 2, abs=1e-6)
+
+
+def test_a_step_copies_no_matrix_or_limit_from_the_host():
+    from_host = []
+
+    class Watch(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            from_host.extend(one for one in args if isinstance(one, torch.Tensor) and one.is_cpu)
+            return func(*args, **kwargs or {})
+
+    rules = [LinearConstraint([[1, 2], [3, 4]], [0, 1], [2, 5]), Bounds(-1, 1)]
+    optimizer = Optimizer(box(2), method="de", constraints=rules, device="meta")
+    optimizer.tell(sphere(optimizer.ask()))
+    with Watch():
+        optimizer.tell(sphere(optimizer.ask()))
+    assert not [one for one in from_host if one.ndim]
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 """Constraints in all their forms, as one function that returns inequalities and equalities."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -97,10 +97,16 @@ class _OfNumpyPoint:
         return self.takes_numpy(x.numpy(force=True))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class _Linear:
     name: str
     matrix: Tensor | None  # (m, D)
+
+    def move_to(self, x: Tensor) -> None:
+        """Keep the matrix on the device of the points, so that no step has to copy it there."""
+        if self.matrix is not None and self.matrix.device != x.device:
+            with torch.inference_mode(False):  # Autograd may need it later.
+                self.matrix = self.matrix.to(x)
 
     def __call__(self, x: Tensor) -> Tensor:
         if self.matrix is None:
@@ -118,6 +124,8 @@ class _Part:
 
     def __init__(self, rule: Rule, calling: Calling, translation: Translation, trials: int) -> None:
         self.rule, function = rule, rule.function
+        if isinstance(function, _Linear):
+            function = replace(function)  # This one moves, and the plan's stays on the host.
         if rule.vectorized is None:
             function = with_arguments(function, calling.args, translation, optional=True)
             way = calling.way(bool(translation.names))
@@ -130,6 +138,8 @@ class _Part:
 
     def __call__(self, x: Tensor, data: Any) -> tuple[Tensor | None, Tensor | None]:
         data = data if self.rule.vectorized is None else None
+        if isinstance(self.function.function, _Linear):
+            self.function.function.move_to(x)
         try:
             values = self.function(x, data)
         except NoGradientError:
@@ -151,7 +161,8 @@ class _Part:
             raise ObjectiveError(f"{name} gives {count} values, but has limits for {len(lower)}")
         lower, upper = lower.expand(count), upper.expand(count)
         equal = lower == upper
-        kinds = (upper.isfinite() > equal, upper), (lower.isfinite() > equal, lower), (equal, lower)
+        has_upper, has_lower = upper.isfinite() & ~equal, lower.isfinite() & ~equal
+        kinds = (has_upper, upper), (has_lower, lower), (equal, lower)
         rows = [chosen.nonzero()[:, 0] for chosen, _ in kinds]
         self._sides = [
             (some.to(values.device), ends[some].to(values))
