@@ -4,13 +4,11 @@
 #include "tensors.h"
 
 #include "kernel.h"
+#include "team.h"
 
 enum { BYTES_TO_SHARE = 1 << 18 }; /* Below this, waking other threads costs more than it saves. */
 
-/* Set by `connect`. The threads are those of PyTorch's own OpenMP, as two pools would compete. */
-static PyObject *get_num_threads;
-static void (*run_in_parallel)(void (*)(void *), void *, unsigned, unsigned);
-static int (*thread_number)(void), (*team_size)(void);
+static PyObject *get_num_threads; /* Set by `connect`. */
 
 typedef struct {
     Trial first; /* Without its scratch space. */
@@ -110,7 +108,8 @@ static int bind_items(const char *signature, PyObject *const *arguments, Py_ssiz
     return FIT;
 }
 
-static void run_share(const Call *call, ptrdiff_t thread, ptrdiff_t threads) {
+static void run_share(const void *work, ptrdiff_t thread, ptrdiff_t threads) {
+    const Call *call = work;
     Trial trial = call->first;
     char *scratch = call->scratch + (size_t)thread * call->scratch_bytes;
     for (int place = call->arrays_end; place < call->items_end; place++) {
@@ -126,14 +125,12 @@ static void run_share(const Call *call, ptrdiff_t thread, ptrdiff_t threads) {
     }
 }
 
-static void run_own_share(void *call) { run_share(call, thread_number(), team_size()); }
-
 static int run(Call *call) {
     size_t bytes = 0;
     EACH(place, call->items_end) bytes += call->bytes[place];
     int large = bytes * (size_t)call->trials >= BYTES_TO_SHARE;
     long threads = 1;
-    if (large && run_in_parallel && call->trials > 1) {
+    if (large && has_team() && call->trials > 1) {
         /* The size of the team never varies, because OpenMP would end and restart its threads. */
         PyObject *answer = PyObject_CallNoArgs(get_num_threads);
         if (!answer) return FAILED;
@@ -145,7 +142,7 @@ static int run(Call *call) {
         return FAILED;
     }
     PyThreadState *waiting = large ? PyEval_SaveThread() : NULL;
-    if (threads > 1) run_in_parallel(run_own_share, call, (unsigned)threads, 0);
+    if (threads > 1) run_in_team(run_share, call, (int)threads);
     else run_share(call, 0, 1);
     if (waiting) PyEval_RestoreThread(waiting);
     PyMem_Free(call->scratch);
@@ -173,16 +170,14 @@ static PyObject *call_kernel(PyObject *number, PyObject *const *arguments, Py_ss
 
 static PyObject *connect_to_torch(PyObject *module, PyObject *arguments) {
     PyObject *class, *exchange, *to_capsule, *from_capsule, *counter;
-    unsigned long long parallel, number, size;
+    unsigned long long gnu_fork, intel_fork, number, size;
     (void)module;
-    if (!PyArg_ParseTuple(arguments, "OOOOO(KKK)", &class, &exchange, &to_capsule, &from_capsule,
-                          &counter, &parallel, &number, &size) ||
+    if (!PyArg_ParseTuple(arguments, "OOOOO(KKKK)", &class, &exchange, &to_capsule, &from_capsule,
+                          &counter, &gnu_fork, &intel_fork, &number, &size) ||
         connect_tensors(class, exchange, to_capsule, from_capsule) == FAILED)
         return NULL;
     get_num_threads = Py_NewRef(counter);
-    run_in_parallel = (void (*)(void (*)(void *), void *, unsigned, unsigned))(uintptr_t)parallel;
-    thread_number = (int (*)(void))(uintptr_t)number;
-    team_size = (int (*)(void))(uintptr_t)size;
+    connect_team((uintptr_t)gnu_fork, (uintptr_t)intel_fork, (uintptr_t)number, (uintptr_t)size);
     Py_RETURN_NONE;
 }
 
