@@ -1,10 +1,12 @@
 import errno
 import functools
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
+from unittest import mock
 
 import pytest
 import torch
@@ -148,19 +150,54 @@ def test_loading_a_pickle_runs_no_code(tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
-@pytest.mark.parametrize("seconds_apart", [0, 1e9])
-def test_a_full_disk_keeps_the_old_file_and_the_results(saved, monkeypatch, seconds_apart):
-    def disk_full(descriptor):
-        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-
+@pytest.mark.parametrize(("seconds_apart", "warnings"), [(0, 2), (1e9, 1)])
+@pytest.mark.parametrize(
+    ("error", "fix"),
+    [(OSError(errno.ENOSPC, "No space"), "free some space"), (MemoryError(), "fewer trials")],
+)
+def test_a_failed_save_keeps_the_old_file_and_the_run(
+    saved, monkeypatch, seconds_apart, warnings, error, fix
+):
     before = saved.read_bytes()
-    monkeypatch.setattr(os, "fsync", disk_full)
+    monkeypatch.setattr(os, "fsync", mock.Mock(side_effect=error))
     monkeypatch.setattr(checkpoint, "_LEAST_SECONDS_APART", seconds_apart)
-    with pytest.raises(OSError, match="cannot write the checkpoint") as caught:
-        run(bumpy, checkpoint=saved)
-    assert (caught.value.partial_result.nfev > 200).all()
+    with pytest.warns(UserWarning, match=f"cannot write the checkpoint.*{fix}") as caught:
+        assert_same(run(bumpy, checkpoint=saved), run(bumpy))
+    assert len(caught) == warnings
+    assert "not saved" in str(caught[-1].message)
     assert saved.read_bytes() == before
     assert list(saved.parent.iterdir()) == [saved]
+
+
+def test_saving_goes_on_once_a_vanished_folder_is_back(tmp_path):
+    path = tmp_path / "drive" / "run.ckpt"
+
+    def vanishing(x):
+        if not caught:
+            shutil.rmtree(path.parent, ignore_errors=True)
+        else:
+            path.parent.mkdir(exist_ok=True)
+        return bumpy(x)
+
+    with pytest.warns(UserWarning, match="restore its folder.*goes on") as caught:
+        result = run(vanishing, checkpoint=path)
+    assert len(caught) == 1
+    assert_same(result, run(Spy(bumpy, fail_at=0), checkpoint=path))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_failed_save_that_is_made_an_error_still_carries_the_results(saved, monkeypatch):
+    monkeypatch.setattr(os, "fsync", mock.Mock(side_effect=OSError(errno.ENOSPC, "No space")))
+    with pytest.raises(UserWarning, match="not saved") as caught:
+        run(bumpy, checkpoint=saved)
+    assert_same(caught.value.partial_result, run(bumpy))
+
+
+@pytest.mark.parametrize("name", ["a file/run.ckpt", "x" * 250], ids=["in a file", "too long"])
+def test_a_path_that_cannot_be_written_is_refused_before_any_evaluation(tmp_path, name):
+    (tmp_path / "a file").touch()
+    with pytest.raises(OSError, match=r"cannot write the checkpoint.*another path"):
+        run(Spy(bumpy, fail_at=0), checkpoint=tmp_path / name)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on file size")

@@ -63,8 +63,8 @@ class Driver:
         result = self._scheduler.result(stopped_by)
         if self._checkpoint is not None:
             try:
-                self._checkpoint.save()
-            except OSError as error:
+                self._checkpoint.save_last()
+            except BaseException as error:  # Ctrl-C, or a warning that a filter made an error.
                 attach_result(error, result)
                 raise
         return result
@@ -180,18 +180,15 @@ class Driver:
     def _save_last(self) -> None:
         """Keep a polish that is cut short out of the file, so that a resumed run does it whole."""
         if self._checkpoint is not None:
-            self._checkpoint.save()
+            self._checkpoint.save_last()
             self._checkpoint = None
 
     def _salvage(self, error: BaseException) -> None:
         """Save, and hand over the results so far, without hiding what went wrong."""
         attach_result(error, self._scheduler.result(Status.STOPPED))
         if self._checkpoint is not None and self._scheduler.started:
-            try:
-                self._checkpoint.save()
-                error.add_note(f"The same call will resume from {self._checkpoint.path}.")
-            except OSError as failure:
-                error.add_note(str(failure))
+            failure = self._checkpoint.try_to_save()
+            error.add_note(failure or f"The same call will resume from {self._checkpoint.path}.")
 
 
 def attach_result(error: BaseException, result: Result) -> None:

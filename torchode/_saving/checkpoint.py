@@ -3,13 +3,15 @@
 import hashlib
 import os
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
 import safetensors.torch
 
+from torchode._backends.devices import is_out_of_memory
 from torchode._engine.scheduler import Scheduler
-from torchode._files import remove_leftovers, write_atomically
+from torchode._files import cause_and_fix, check_writable, remove_leftovers, write_atomically
 from torchode._saving import snapshot
 
 _LEAST_SECONDS_APART = 5.0
@@ -51,29 +53,55 @@ class CheckpointFile:
                     f"cannot resume from the checkpoint {self.path}: {error}. The file is left as "
                     "it was; to start afresh, delete it or give another path"
                 ) from None
+        self._refuse_unless_writable()
         remove_leftovers(self.path)
         self._settings = snapshot.settings_of(self.scheduler.plan)
-        self._due = time.monotonic() + _LEAST_SECONDS_APART
-        if not resuming:
-            self._due = 0.0  # A path that cannot be written should fail at once.
-            self.path.parent.mkdir(parents=True, exist_ok=True)
+        self._due = time.monotonic() + _LEAST_SECONDS_APART if resuming else 0.0
+        self._is_failing = False
 
     def save_if_due(self) -> None:
-        if time.monotonic() >= self._due:
-            self.save()
+        """Warn only of the first in a row of failures."""
+        if time.monotonic() < self._due:
+            return
+        failure = self.try_to_save()
+        if failure is not None and not self._is_failing:
+            warnings.warn(f"{failure}. The run goes on, and will try again", stacklevel=1)
+        self._is_failing = failure is not None
 
-    def save(self) -> None:
+    def save_last(self) -> None:
+        if (failure := self.try_to_save()) is not None:
+            warnings.warn(f"{failure}. The result is returned, but not saved", stacklevel=1)
+
+    def try_to_save(self) -> str | None:
+        """What went wrong, if anything. A run is worth more than its checkpoint."""
         began = time.monotonic()
+        try:
+            write_atomically(self.path, self._content())
+            return None
+        except OSError as error:
+            cause = cause_and_fix(error)
+        except (MemoryError, RuntimeError) as error:
+            if not is_out_of_memory(error):
+                raise
+            cause = "no memory for a copy of the state; use fewer trials"
+        finally:
+            now = time.monotonic()
+            self._due = now + max(_LEAST_SECONDS_APART, (now - began) / _MOST_TIME_SAVING)
+        return f"cannot write the checkpoint {self.path} ({cause}). Any earlier one is intact"
+
+    def _content(self) -> bytes:
         tensors = snapshot.take_snapshot(self.scheduler, self._settings)
         header = tensors.pop("header")
         metadata = {"header": header, "checksum": _checksum(header, tensors)}
+        return safetensors.torch.save(tensors, metadata)
+
+    def _refuse_unless_writable(self) -> None:
         try:
-            write_atomically(self.path, safetensors.torch.save(tensors, metadata))
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            check_writable(self.path)
         except OSError as error:
             raise OSError(
                 error.errno,
-                f"cannot write the checkpoint {self.path} ({error.strerror or error}); any earlier "
-                "one is intact. Free some space or give another path",
+                f"cannot write the checkpoint {self.path} ({error.strerror or error}); give "
+                "another path",
             ) from error
-        now = time.monotonic()
-        self._due = now + max(_LEAST_SECONDS_APART, (now - began) / _MOST_TIME_SAVING)
