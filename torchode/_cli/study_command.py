@@ -2,6 +2,7 @@
 
 import contextlib
 import shlex
+import subprocess
 import sys
 from argparse import Namespace
 
@@ -24,9 +25,10 @@ def run(arguments: Namespace) -> int:
         )
     if not study.summary.empty:
         print(study.table("summary", "text"))
-        print(
-            f"Tables are in {study.folder}. For plots: torchode report {shlex.quote(arguments.out)}"
-        )
+    if study._files.unsaved:
+        raise OSError(f"not all results are saved in {study.folder}; see the warning above")
+    if not study.summary.empty:
+        print(f"Tables are in {study.folder}. For plots: torchode report {_quoted(arguments.out)}")
     if study.failures:
         raise ValueError(
             f"{len(study.failures)} of {len(study.failures) + len(study.summary)} cells failed, "
@@ -34,6 +36,11 @@ def run(arguments: Namespace) -> int:
             f"{study.folder / 'cells' / '*.error.txt'}"
         )
     return 0
+
+
+def _quoted(word: str) -> str:
+    """For the user's shell. That of Windows takes single quotes for part of the name."""
+    return subprocess.list2cmdline([word]) if sys.platform == "win32" else shlex.quote(word)
 
 
 def _announce_waiting() -> None:

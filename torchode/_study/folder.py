@@ -14,7 +14,7 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-from torchode._files import write_atomically
+from torchode._files import remove, tidy_away, write_atomically
 from torchode._study.outcome import Heading, Outcome
 
 FORMAT = "torchode-study"
@@ -47,6 +47,8 @@ class Manifest:
 class Folder:
     def __init__(self, path: Path) -> None:
         self.path = path
+        # The cells and tables that could not be written, each with the cause and its fix.
+        self.unsaved: dict[Heading | str, str] = {}
 
     @contextlib.contextmanager
     def claimed(self) -> Iterator[None]:
@@ -69,7 +71,7 @@ class Folder:
             ) from None
         with held:
             for leftover in self.path.glob("cells/.*.partial"):  # from a kill in mid-write
-                leftover.unlink()
+                tidy_away(leftover)
             yield
 
     def read_manifest(self) -> Manifest:
@@ -91,14 +93,14 @@ class Folder:
     def write_manifest(self, manifest: Manifest) -> None:
         (self.path / "cells").mkdir(exist_ok=True)
         document = {"format": FORMAT, "version": VERSION, **dataclasses.asdict(manifest)}
-        self.write(MANIFEST, json.dumps(document, indent=1) + "\n")
+        write_atomically(self.path / MANIFEST, f"{json.dumps(document, indent=1)}\n".encode())
 
-    def write(self, name: str, text: str) -> None:
+    def write_table(self, name: str, text: str) -> None:
         write_atomically(self.path / name, text.encode())
 
     def discard_tables(self) -> None:
         for name in (*TABLE_FILES, REPORT):
-            (self.path / name).unlink(missing_ok=True)
+            remove(self.path / name)
 
     def read_outcome(self, heading: Heading) -> Outcome | None:
         path = self._file(heading, ".safetensors")
@@ -153,7 +155,7 @@ class Folder:
 
     def discard(self, heading: Heading) -> None:
         for suffix in (".safetensors", ".error.txt"):
-            self._file(heading, suffix).unlink(missing_ok=True)
+            remove(self._file(heading, suffix))
 
     def _file(self, heading: Heading, suffix: str) -> Path:
         # A hash is a safe name on every file system, whatever the labels are.

@@ -13,10 +13,11 @@ from torchode._backends.devices import resolve_device
 from torchode._parallel.workers import check_executor
 from torchode._study.cell import Cell
 from torchode._study.folder import MANIFEST, Folder, Manifest
+from torchode._study.live_folder import LiveFolder
 from torchode._study.outcome import Outcome
 from torchode._study.plan import Plan, plan_study
 from torchode._study.progress import StudyBar
-from torchode._study.study import Study, load_study, require_study_extra
+from torchode._study.study import Study, require_study_extra
 from torchode._study.user_code import describe_error
 from torchode._study.workers import run_here, run_on_workers
 
@@ -34,7 +35,8 @@ def run_study(
 
     Calling it again, also after a crash, runs only what is missing. A cell (one method on one
     function) that raises does not stop the others: it gives a warning, is listed in
-    `Study.failures` and is tried again by the next call.
+    `Study.failures` and is tried again by the next call. Nor does a result that cannot be
+    saved: it gives a warning, and is still in the `Study` returned.
 
     Args:
         study: a TOML file, or a dict with the same keys. In a dict, methods and functions may
@@ -54,7 +56,7 @@ def run_study(
     device = "cpu" if device is None else device
     if executor is None:  # workers may have devices that this machine lacks
         resolve_device(device)
-    folder = Folder(Path(out).expanduser())
+    folder = LiveFolder(Path(out).expanduser())
     with folder.claimed():
         waiting = _prepare(folder, plan, overwrite)
         with StudyBar(plan.cells, waiting, progress) as bar:
@@ -71,8 +73,15 @@ def run_study(
                 run_here(waiting, device, save, progress=None if bar.is_drawn else False)
             else:
                 run_on_workers(waiting, device, save, executor)
-        finished = load_study(out)
+        folder.retry_unsaved_cells()
+        finished = Study._from_files(folder)
         finished._write_tables()
+    if folder.unsaved:
+        warnings.warn(
+            f"{folder.describe_unsaved()}. The results are complete, and running the study again "
+            "makes what the folder lacks",
+            stacklevel=2,
+        )
     for message in finished._cautions():
         warnings.warn(message, stacklevel=2)
     return finished

@@ -45,8 +45,16 @@ class Study:
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         require_study_extra()
-        self.folder = Path(folder).expanduser()
-        self._files = Folder(self.folder)
+        self._read(Folder(Path(folder).expanduser()))
+
+    @classmethod
+    def _from_files(cls, files: Folder) -> "Study":
+        study = cls.__new__(cls)
+        study._read(files)
+        return study
+
+    def _read(self, files: Folder) -> None:
+        self.folder, self._files = files.path, files
         self._manifest = self._files.read_manifest()
         self._outcomes: dict[Heading, Outcome] = {}
         self._made: dict[str, Table] = {}
@@ -171,7 +179,7 @@ class Study:
     def _write_tables(self) -> None:
         format_of = {suffix: format for format, suffix in _FORMATS.items()}
         for file in map(Path, TABLE_FILES):
-            self._files.write(file.name, self.table(file.stem, format_of[file.suffix]))
+            self._files.write_table(file.name, self.table(file.stem, format_of[file.suffix]))
 
     def _environments(self) -> dict[str, list[str]]:
         """The versions, devices and float types that the cells ran with."""
