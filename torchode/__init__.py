@@ -1,9 +1,14 @@
 """Thousands of differential-evolution runs in lockstep, in PyTorch."""
 
 import importlib
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 __version__ = "1.0.0"
+
+# In a checkout on Windows, git makes a plain file of the link to the folder `functions`.
+if Path(__file__).with_name("functions").is_file():
+    __path__.append(str(Path(__file__).parents[1]))
 
 if TYPE_CHECKING:
     from torchode import functions as functions

@@ -1,10 +1,12 @@
 """The `torchode` command. Each subcommand is imported when it runs, so `--help` needs no torch."""
 
 import contextlib
+import errno
 import gc
 import importlib
 import io
 import os
+import stat
 import sys
 import warnings
 from collections.abc import Sequence
@@ -36,12 +38,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         return status
     except KeyboardInterrupt:
         return _INTERRUPTED
-    except BrokenPipeError:
-        # Python flushes once more as it exits, and would complain again.
-        with contextlib.suppress(OSError):
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return _PIPE_CLOSED
     except (Exception, SystemExit) as error:
+        if _is_closed_pipe(error):
+            # Python flushes once more as it exits, and would complain again.
+            with contextlib.suppress(OSError):
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return _PIPE_CLOSED
         if getattr(arguments, "traceback", False):
             raise
         message = describe_error(error)
@@ -50,6 +52,14 @@ def main(argv: Sequence[str] | None = None) -> int:
                 message = message.replace(advice, f"{advice} ({flag})")
         print(f"torchode: error: {message}", file=sys.stderr)
         return _MISUSE if isinstance(error, UsageError) else _FAILURE
+
+
+def _is_closed_pipe(error: BaseException) -> bool:
+    """Windows calls a write to one an invalid argument, as it does a bad file name."""
+    if sys.platform == "win32" and isinstance(error, OSError) and error.errno == errno.EINVAL:
+        with contextlib.suppress(OSError):
+            return error.filename is None and stat.S_ISFIFO(os.fstat(sys.stdout.fileno()).st_mode)
+    return isinstance(error, BrokenPipeError)
 
 
 def _run(arguments: Any) -> int:
