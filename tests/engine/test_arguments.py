@@ -150,12 +150,41 @@ def test_float64_on_apples_gpu_points_to_dtype():
         resolve_dtype(torch.float64, torch.device("mps"), [])
 
 
-@pytest.mark.parametrize(("target", "count"), [(1e-10, 1), (-450 + 1e-8, 1), (1e-3, 0), (0, 0)])
-def test_float32_warns_once_of_a_target_it_cannot_resolve(target, count):
+@pytest.mark.parametrize(
+    ("optimum", "margin", "told", "reached"),
+    [
+        (0, 1e-8, "nothing", True),
+        (0, 0, "fmin", True),
+        (-450, 1e-8, "nothing", True),
+        (0.1, 1e-6, "fmin", True),
+        (0.7, 1e-10, "nothing", True),  # float32 rounds 0.7 down, and 0.1 up.
+        (0.1, 1e-10, "nothing", False),
+        (0.1, 0, "fmin", False),
+        (math.pi, 1e-8, "fmin", False),
+        (0.1, 1e-10, "maximize", True),
+        (0.7, 1e-10, "maximize", False),
+    ],
+)
+def test_float32_warns_once_of_just_the_targets_that_it_misses(optimum, margin, told, reached):
+    sign = -1 if told == "maximize" else 1
+
+    def bowl(x):
+        return optimum + sign * x.round(decimals=5).square().sum(-1)
+
+    objective = torchode.Problem(bowl, box(1), fmin=optimum) if told == "fmin" else bowl
+    settings = {"method": "de", "pop_size": 20, "trials": 2, "max_evals": 1500, "seed": 0}
+    settings |= {"target": optimum + sign * margin, "maximize": sign < 0}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        minimize(sphere, box(2), dtype=torch.float32, target=target, trials=3, max_evals=500)
-    assert ["float32" in str(warning.message) for warning in caught] == [True] * count
+        result = minimize(objective, box(1), dtype=torch.float32, **settings)
+    assert result.success.tolist() == [reached] * 2
+    assert ["float32" in str(warning.message) for warning in caught] == [True] * (not reached)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("target", [0.1, 0.1 + 0.2])
+def test_a_plain_target_is_not_taken_for_the_minimum(target):
+    assert minimize(sphere, box(1), method="de", dtype=torch.float32, target=target, seed=0).success
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="caps the address space")

@@ -27,6 +27,9 @@ DEFAULT_EVALS_PER_DIM = 10_000
 _EQUALITY_TOLS = {torch.float64: 1e-6, torch.float32: 1e-4}
 _LAYER_EVALS = 2
 _EARLY = 100  # Points: about the width of the descents that end the opening of `auto`.
+# Chosen. A target such as 0.1 + 1e-10 is read as an optimum of so many decimals and a margin,
+# unless that margin is so small a share of it as to be float64's own rounding, as in 0.1 + 0.2.
+_OPTIMUM_DECIMALS, _LEAST_MARGIN = 3, 1e-15
 _MOST_TRIALS = 2**32  # A trial's number is one word of its random key.
 _MOST_EVALS = 2**62
 _MOST_INDIVIDUALS = 2**30
@@ -185,8 +188,9 @@ def make_plan(
         equality_tol = problem.equality_tol if equality_tol is None else equality_tol
     if equality_tol is None:
         equality_tol = _EQUALITY_TOLS[dtype]
-    if target is not None:
-        _warn_if_too_fine(target, problem, dtype)
+    if target is not None and dtype == torch.float32:
+        known = None if problem is None or translation.maximize else problem.fmin
+        _warn_if_rounded_out_of_reach(target, known)
 
     max_evals = DEFAULT_EVALS_PER_DIM * dim if max_evals is None else max_evals
     max_evals = arguments.read_count(max_evals, "max_evals", 1, _MOST_EVALS)
@@ -310,15 +314,20 @@ def _population_size(pop_size: Any, method: Method, dim: int, max_evals: int, gu
     return size
 
 
-def _warn_if_too_fine(target: Tensor, problem: Problem | None, dtype: torch.dtype) -> None:
-    if dtype != torch.float32:
-        return
-    # Where the minimum is unknown, a target such as 1 + 1e-10 shows the margin that is meant.
-    minimum = target.round(decimals=3) if problem is None or problem.fmin is None else problem.fmin
-    margin = (target - minimum).abs()
-    if ((margin > 0) & (margin < torch.finfo(dtype).eps * target.abs().clamp(min=1))).any():
+def _warn_if_rounded_out_of_reach(target: Tensor, known_minimum: float | None) -> None:
+    """Warn of a target between the minimum and the float32 number that it is rounded up to.
+
+    A small margin alone does no harm: a search can hit a minimum such as 0 or -450 exactly.
+    """
+    if known_minimum is None:
+        minimum = target.round(decimals=_OPTIMUM_DECIMALS)
+        is_attainable = target - minimum > _LEAST_MARGIN * target.abs()
+    else:
+        minimum = torch.full_like(target, known_minimum)
+        is_attainable = target >= minimum
+    if (is_attainable & (target < minimum.float().double())).any():
         warnings.warn(
-            "the target is finer than float32 can resolve, so it may never be reached; "
-            "loosen it or use dtype=torch.float64",
+            "the target is finer than float32 can resolve: the optimum, rounded to float32, misses "
+            "it, so only a lucky rounding error can reach it; loosen it or use dtype=torch.float64",
             stacklevel=4,
         )
