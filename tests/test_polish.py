@@ -42,8 +42,8 @@ def assert_same(first, second, rows=slice(None)):
         (lambda x: (x - 1).norm(dim=-1), torch.float64, 1e-10),
     ],
 )
-def test_it_finds_the_minimum_whatever_the_scale(objective, dtype, accuracy, device):
-    result = run(objective, trials=4, dtype=dtype, device=device, **AT_ONCE)
+def test_it_finds_the_minimum_whatever_the_scale(objective, dtype, accuracy, device_with_float64):
+    result = run(objective, trials=4, dtype=dtype, device=device_with_float64, **AT_ONCE)
     assert (result.x - 1).abs().max() < accuracy
     assert result.nfev.max() < 300
 

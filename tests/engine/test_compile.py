@@ -72,7 +72,9 @@ def test_a_whole_step_is_one_graph_without_a_copy_from_the_host(method):
 
 
 @pytest.mark.slow
-def test_generated_code_draws_the_same_numbers_and_is_reused(device, tensor_code):
+def test_generated_code_draws_the_same_numbers_and_is_reused(device_with_float64, tensor_code):
+    device = device_with_float64
+
     def exact(x):  # No rounding that depends on the order of operations.
         return (x - 1).abs().amax(-1)
 
@@ -81,7 +83,7 @@ def test_generated_code_draws_the_same_numbers_and_is_reused(device, tensor_code
             minimize, objective, box(dim), method=method, device=device, **SMALL | changes
         )
         compiled, eager = run(compile=True), run(compile=False)
-        if device == "cpu":
+        if device.type == "cpu":
             assert_same(compiled, eager)
         assert torch.allclose(compiled.x, eager.x)  # A GPU may fuse a product with a sum.
 

@@ -74,7 +74,8 @@ def test_nan_and_infinity_rank_last_and_a_hopeless_trial_fails_alone(method):
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
-def test_points_stay_in_the_box_and_fixed_coordinates_are_held(method, dtype, device):
+def test_points_stay_in_the_box_and_fixed_coordinates_are_held(method, dtype, device_with_float64):
+    device = device_with_float64
     bounds = torch.tensor([(0.1, 0.3), (0.25, 0.25), (-1e-3, 0.7), (3, 1e9)], dtype=torch.float64)
     spy = Spy(lambda x: x[..., 0] - x[..., 2] + x[..., 3].log())
     with warnings.catch_warnings():
@@ -83,7 +84,7 @@ def test_points_stay_in_the_box_and_fixed_coordinates_are_held(method, dtype, de
     points = spy.points.cpu().double()
     assert ((bounds[:, 0] <= points) & (points <= bounds[:, 1])).all()
     assert result.x.dtype == result.fun.dtype == dtype
-    assert result.x.device.type == device
+    assert result.x.device == device
 
 
 def test_the_result_is_never_worse_than_x0_on_a_bound(method):

@@ -54,8 +54,8 @@ def test_constraint_values_may_be_told():
 
 
 @pytest.mark.parametrize("steps", [0, 1, 12, 30])
-def test_a_state_dict_survives_a_safe_round_trip_to_any_device(steps, device):
-    original = Optimizer(box(2), device=device, **SETTINGS)
+def test_a_state_dict_survives_a_safe_round_trip_to_any_device(steps, device_with_float64):
+    original = Optimizer(box(2), device=device_with_float64, **SETTINGS)
     for _ in range(steps):
         original.tell(sphere(original.ask()))
     state, file = original.state_dict(), io.BytesIO()

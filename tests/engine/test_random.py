@@ -108,7 +108,7 @@ def test_drawing_ahead_changes_nothing_even_as_trials_leave(columns):
 
 def test_every_device_draws_the_numbers_that_saved_runs_rely_on(device):
     keys = trial_keys(0, torch.tensor([0, 2**32 - 1])).to(device)
-    random = Stream(keys, torch.tensor([1, 10**6], device=device), 2, torch.float64)
+    random = Stream(keys, torch.tensor([1, 10**6], device=device), 2, torch.float32)
     assert random.integers("pinned", 10**6, 2, 2).flatten().tolist() == [
         26357,
         633423,

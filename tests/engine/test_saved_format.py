@@ -41,10 +41,12 @@ def run(name, checkpoint, **extras):
 
 
 @pytest.mark.parametrize("file", FILES, ids=lambda file: f"{file.parent.name}-{file.stem}")
-def test_a_checkpoint_goes_on_from_where_it_stopped(file, tmp_path, device):
+def test_a_checkpoint_goes_on_from_where_it_stopped(file, tmp_path, device_with_float64):
     saved, seen = safetensors.torch.load_file(file), []
     rows = saved["batch.0.rows"]
-    result = run(file.stem, shutil.copy(file, tmp_path), callback=seen.append, device=device)
+    result = run(
+        file.stem, shutil.copy(file, tmp_path), callback=seen.append, device=device_with_float64
+    )
     assert (seen[0].nit.cpu()[rows] == STEPS_SAVED + 1).all()
     assert (seen[0].fun.cpu()[rows] <= saved["batch.0.record.cost"]).all()
     assert (result.nfev.cpu()[rows] > saved["batch.0.record.nfev"]).all()

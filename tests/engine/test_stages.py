@@ -10,31 +10,8 @@ from rehearsal.counting import as_on_a_gpu
 from torchode import Optimizer, Status, minimize
 from torchode._engine import ask_tell
 from torchode._methods.auto import schedule
-from torchode._methods.auto.stage import Kind, Scale, Stage
+from torchode._methods.auto.stage import Kind, Stage
 from torchode._step import Evaluation
-
-
-@pytest.fixture
-def brisk(monkeypatch):
-    """A schedule that goes through every search, and a change of size, in about 100 steps."""
-
-    def stage_at(number, task):
-        kinds = schedule.kinds_for(task.dim, task.constrained)
-        kind = kinds[(number - 1) % len(kinds)]
-        size, runs = {Kind.SURROGATE: (2, 1), Kind.DESCENTS: (task.dim + 1, 2)}.get(kind, (10, 1))
-        return Stage(
-            kind,
-            size,
-            runs,
-            patience=3 * size * runs,
-            limit=10 * size * runs,
-            sample=int(kind in (Kind.DESCENTS, Kind.SHADE, Kind.SEGMENTS)),
-            scale=Scale.BY_RATIO if kind is Kind.SCOUTS else Scale.LINEAR,
-            sizes=((2, 6),) if kind in (Kind.WIDE, Kind.SHADE) else (),
-        )
-
-    monkeypatch.setattr(schedule, "stage_at", stage_at)
-    return {"max_evals": 900, "tol": 0, "seed": 0, "compile": False}
 
 
 def by_trial(objective, count):

@@ -136,9 +136,10 @@ def test_a_step_never_reads_a_value():
     assert all(field.is_meta for field in lm.accept(iterate, proposal, there))
 
 
-def test_a_fit_runs_on_the_device_that_is_asked_for(device, expected):
+def test_a_fit_runs_on_the_device_that_is_asked_for(device_with_float64, expected):
+    device = device_with_float64
     fits = fit(torch_sinusoid, TIMES, Y, BOUNDS, seed=0, device=device)
-    assert fits.params.device.type == fits.predict().device.type == device
+    assert fits.params.device.type == fits.predict().device.type == device.type
     torch.testing.assert_close(fits.cost.cpu(), expected.cost)
 
 

@@ -45,7 +45,7 @@ def resolve_device(device: Any, float32: bool = False) -> torch.device:
 
 def resolve_dtype(dtype: Any, device: torch.device, given: list[Tensor]) -> torch.dtype:
     """The float type asked for, else the widest of the `given` tensors, else the device's best."""
-    on_apple = device.type == "mps"
+    on_apple = kind_of(device) == "mps"
     if dtype is None:
         seen = {tensor.dtype for tensor in given if tensor.is_floating_point()}
         narrow = on_apple or (seen and torch.float64 not in seen)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchode._backends import devices
 from torchode._backends.devices import resolve_device, resolve_dtype
 from torchode._engine.driver import Driver, attach_result
 from torchode._engine.evaluator import Evaluator
@@ -83,7 +84,7 @@ def _slice(plan: Plan, rows: range) -> Plan:
 @engine_mode()
 def _run_part(plan: Plan, job: Job, deadline: float, device: Any) -> Parcel:
     device = resolve_device(device, plan.dtype == torch.float32)
-    if device.type == "mps":
+    if devices.kind_of(device) == "mps":
         dtype = resolve_dtype(plan.dtype if job.dtype_was_given else None, device, [])
         check_bounds_fit(plan.bounds, plan.integer, dtype)
         plan = dataclasses.replace(plan, dtype=dtype)
