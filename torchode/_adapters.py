@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchode._backends.devices import moved
 from torchode._inputs.bounds import as_float64
 from torchode._inputs.returned import as_tensor, holds_booleans
 from torchode._problem import Problem
@@ -123,7 +124,7 @@ class ModuleProblem(Problem):
     def _unflatten(self, x: Tensor) -> dict[str, Tensor]:
         parts = x.split([parameter.numel() for parameter in self._searched.values()])
         return {
-            name: part.reshape(parameter.shape).to(parameter)
+            name: moved(part.reshape(parameter.shape), parameter.device, parameter.dtype)
             for (name, parameter), part in zip(self._searched.items(), parts, strict=True)
         }
 
@@ -139,7 +140,12 @@ class ModuleProblem(Problem):
     def _losses(self, x: Tensor, *data: Any) -> Tensor:
         """At points (..., D), whose first axis is also that of the data."""
         like = next(iter(self._searched.values()))
-        data = map_tensors(lambda t: t.to(like if t.is_floating_point() else like.device), data)
+
+        def beside_module(tensor: Tensor) -> Tensor:
+            dtype = like.dtype if tensor.is_floating_point() else tensor.dtype
+            return moved(tensor, like.device, dtype)
+
+        data = map_tensors(beside_module, data)
         losses = self._loss
         for axis in reversed(range(x.ndim - 1)):
             losses = torch.func.vmap(losses, in_dims=(0, 0 if data and axis == 0 else None))

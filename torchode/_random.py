@@ -27,14 +27,18 @@ def seed_words(seed: int) -> Tensor:
     return torch.tensor([int.from_bytes(digest[i : i + 4], "little") for i in range(0, 16, 4)])
 
 
+def _shifted(word: Tensor, bits: int) -> Tensor:
+    return word.bitwise_right_shift(bits)
+
+
 def _scramble(word: Tensor, multiplier: int = _MULTIPLIERS[0]) -> Tensor:
-    return (word >> 16).bitwise_xor_(word).mul_(multiplier).bitwise_and_(_WORD)
+    return _shifted(word, 16).bitwise_xor_(word).mul_(multiplier).bitwise_and_(_WORD)
 
 
 def _mix(word: Tensor) -> Tensor:
     """A permutation of the words in which every bit affects every other."""
     word = _scramble(_scramble(word), _MULTIPLIERS[1])
-    return word ^ (word >> 15)
+    return word ^ _shifted(word, 15)
 
 
 def salt_of(purpose: str) -> int:
@@ -70,7 +74,7 @@ class Stream:
         word = _scramble(self._words(purpose, rows, columns))
         if self._dtype == torch.float64:
             return word.to(self._dtype).add_(0.5).mul_(2.0**-32)
-        return (word >> 9).to(self._dtype).add_(0.5).mul_(2.0**-23)
+        return _shifted(word, 9).to(self._dtype).add_(0.5).mul_(2.0**-23)
 
     def normal(self, purpose: str, rows: int = 1, columns: int = 1) -> Tensor:
         """Standard normal."""
@@ -90,7 +94,7 @@ class Stream:
 
     def integers(self, purpose: str, high: Tensor | int, rows: int = 1, columns: int = 1) -> Tensor:
         """Uniform on 0, ..., high - 1, where `high` is below 2**31."""
-        return stored((self._words(purpose, rows, columns) * high) >> 32)
+        return stored(_shifted(self._words(purpose, rows, columns) * high, 32))
 
     def donors(self, purpose: str, size: int, count: int) -> Tensor:
         """For each of `size` individuals, `count` distinct others: (trials, count, size)."""
@@ -99,7 +103,7 @@ class Stream:
         donors = []
         for drawn, word in enumerate(words):
             # Draw a rank among those left, then step over the ones already taken.
-            donor = (word * (size - 1 - drawn)) >> 32
+            donor = _shifted(word * (size - 1 - drawn), 32)
             for index in taken:
                 donor = donor + (donor >= index)
             donors.append(donor)
@@ -138,7 +142,7 @@ class Stream:
         left, right = self._halves
         row = torch.arange(rows, device=left.device)[:, None]
         offset = _mix(_scramble(row ^ left) ^ right)
-        odd_scale = (_mix(_scramble(row ^ right) ^ left) >> 1) | 1
+        odd_scale = _shifted(_mix(_scramble(row ^ right) ^ left), 1) | 1
         return stored(odd_scale), stored(offset)
 
     def _column_words(self, purpose: str, columns: int) -> Tensor:

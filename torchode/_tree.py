@@ -78,7 +78,7 @@ def take_trials(tree: Tree, rows: Tensor) -> Tree:
 
 def put_trials(tree: Tree, rows: Tensor, part: Tree) -> Tree:
     """A copy in which `part` takes the place of the given rows."""
-    return map_tensors(lambda tensor, new: tensor.index_copy(0, rows, new), tree, part)
+    return map_tensors(lambda tensor, new: tensor.index_put((rows,), new), tree, part)
 
 
 def join_trials(trees: list[Tree]) -> Tree:

@@ -1,6 +1,5 @@
 """Functions and spaces of every form, and what is read from a result."""
 
-import io
 import pickle
 
 import numpy as np
@@ -90,11 +89,10 @@ def test_a_result_prints_plots_and_pickles(on_both, device):
     assert_close(on_cpu.best.x, on_device.best.x, device)
 
 
-def test_a_plot_shows_the_cpus_curve(on_both):
+def test_a_plot_shows_the_cpus_curve(on_both, tmp_path):
     def curve(place):
-        axes = torchode.plot(searched(place, bumpy, history=True))
-        axes.figure.savefig(io.BytesIO())
-        return axes.lines[0].get_ydata()
+        figure = torchode.plot(searched(place, bumpy, history=True), tmp_path / "curve.svg")
+        return figure.axes[0].lines[0].get_ydata()
 
     np.testing.assert_allclose(*on_both(curve), rtol=1e-4)
 

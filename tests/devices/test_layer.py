@@ -21,7 +21,7 @@ def through_the_optimum(place, objective, **settings):
     centres = place.argument(CENTRES).requires_grad_()
     settings = SETTINGS | settings | place.options
     result = minimize(objective, box(2), data=centres, differentiable=True, **settings)
-    assert result.x.device == place.device
+    assert result.x.device == (torch.device("cpu") if "executor" in settings else place.device)
     result.x.sum().backward()
     return centres.grad.to(place.device)
 

@@ -86,7 +86,7 @@ def test_a_study_has_the_cpus_tables(spread, device, dtype, threads, tmp_path):
     with device:
         executor = threads if spread else None
         on_device = torchode.run_study(study, tmp_path / "gpu", device=device, executor=executor)
-    assert on_device.failures.empty
+    assert not on_device.failures
     np.testing.assert_allclose(on_device.trials.fun, on_cpu.trials.fun, rtol=1e-3)
 
 

@@ -59,8 +59,8 @@ class SimulatedTensor(torch.Tensor):
         return self.cpu().tolist()
 
     def numpy(self, *, force=False):
-        if not force:
-            raise TypeError("can't convert sim:0 device type tensor to numpy. Use Tensor.cpu()")
+        if not force:  # PyTorch's own refusal, which torchode can tell from a user's `raise`.
+            torch.empty(0, device="meta").numpy()
         return self.detach().cpu().numpy()
 
     def __repr__(self):

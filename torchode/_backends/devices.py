@@ -60,6 +60,13 @@ def resolve_dtype(dtype: Any, device: torch.device, given: list[Tensor]) -> torc
     return dtype
 
 
+def moved(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """`tensor.to(device, dtype)`. In one step from MPS to float64, that errs or gives zeros."""
+    if kind_of(tensor.device) == "mps":
+        return tensor.to(device).to(dtype)
+    return tensor.to(dtype).to(device)
+
+
 def memory_limit(device: torch.device) -> float:
     """The most bytes that this process could still take on `device`, as far as that is known."""
     if device.type == "cuda":

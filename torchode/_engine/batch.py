@@ -8,6 +8,7 @@ from torch import Tensor
 from torch._C import _InferenceMode  # It takes a third off the cost of a small operation.
 
 from torchode._backends.branching import count_marked
+from torchode._backends.devices import moved
 from torchode._backends.kernels import switch
 from torchode._backends.kernels.stream import KernelStream
 from torchode._backends.lookahead import Lookahead
@@ -78,9 +79,8 @@ def gather_trials(plan: Plan, rows: range) -> Trials:
     data, x0 = map_tensors(lambda tensor: tensor[part], (plan.data, plan.x0))
 
     def move(tensor: Tensor) -> Tensor:
-        return tensor.to(
-            plan.device, plan.dtype if tensor.is_floating_point() else None
-        ).contiguous()
+        dtype = plan.dtype if tensor.is_floating_point() else tensor.dtype
+        return moved(tensor, plan.device, dtype).contiguous()
 
     # A compiled step expects every tensor to be a separate one.
     return map_tensors(move, Trials(places, map_tensors(torch.clone, fixed), data, x0))

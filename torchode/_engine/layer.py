@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchode._backends.devices import moved
 from torchode._engine.batch import gather_trials
 from torchode._engine.driver import attach_result
 from torchode._engine.evaluator import Evaluator
@@ -19,6 +20,7 @@ from torchode._local import walkers
 from torchode._local.descent import Region
 from torchode._local.stationary import gradient_of, jacobian_of, solve_free
 from torchode._operators.cost import total_violation
+from torchode._operators.products import gram_matrix
 from torchode._result import Result
 from torchode._tree import map_tensors, named_tensors
 
@@ -39,11 +41,17 @@ class _Conditions(NamedTuple):
         return solve_free(jacobian_of(self.slopes, self.unknowns), side, self.free)
 
 
-def as_layer(result: Result, plan: Plan, evaluator: Evaluator, data: Any) -> Result:
-    """`result`, with a graph to `data`, which is the plan's before it was detached."""
+def as_layer(
+    result: Result, plan: Plan, evaluator: Evaluator, data: Any, device: torch.device
+) -> Result:
+    """`result`, with a graph to `data`, which is the plan's before it was detached.
+
+    The functions are called on `device`, even where workers have sent their result to the CPU.
+    """
     evaluator.compile(None)
     evaluator.function.spread = None  # Second derivatives need the graph in this process.
-    minima = _Minima(dataclasses.replace(plan, device=result.x.device), evaluator, result)
+    home, plan = result.x.device, dataclasses.replace(plan, device=device, dtype=result.x.dtype)
+    minima = _Minima(plan, evaluator, map_tensors(lambda field: field.to(device), result))
     try:
         with torch.inference_mode(False), torch.no_grad():
             minima.refine()
@@ -51,7 +59,8 @@ def as_layer(result: Result, plan: Plan, evaluator: Evaluator, data: Any) -> Res
         attach_result(error, result)
         raise
     x, fun = _Optimum.apply(minima, *named_tensors(data).values())
-    return dataclasses.replace(result, x=x, fun=fun)
+    refined = dataclasses.replace(minima.result, x=x, fun=fun)
+    return map_tensors(lambda field: field.to(home), refined)
 
 
 class _Optimum(torch.autograd.Function):
@@ -68,7 +77,10 @@ class _Optimum(torch.autograd.Function):
         wanted = ctx.needs_input_grad[1:]
         found = iter(ctx.minima.gradients(by_x, by_fun, wanted))
         pairs = zip(ctx.saved_tensors, wanted, strict=True)
-        return None, *(next(found).to(like) if needed else None for like, needed in pairs)
+        return None, *(
+            moved(next(found), like.device, like.dtype) if needed else None
+            for like, needed in pairs
+        )
 
 
 class _Minima:
@@ -139,8 +151,9 @@ class _Minima:
         if self._plan.rules:
             values, active, jacobian = self._constraints(rows, x, data, near)
             jacobian = jacobian * free.unsqueeze(1)
-            pull = jacobian @ gradient_of(lagrangian, [x])[0].nan_to_num(0, 0, 0).unsqueeze(2)
-            multipliers = solve_free(jacobian @ jacobian.mT, -pull.squeeze(2), active)
+            gradient = gradient_of(lagrangian, [x])[0].nan_to_num(0, 0, 0)
+            pull = (jacobian * gradient.unsqueeze(1)).sum(2)
+            multipliers = solve_free(gram_matrix(jacobian), -pull, active)
             unknowns.append(multipliers.requires_grad_())
             lagrangian = lagrangian + (multipliers * values.where(active, 0)).sum(1)
             free = torch.cat([free, active], 1)

@@ -43,25 +43,23 @@ class PointLog:
         return self.columns[name]
 
     def note(self, rows: Tensor, places: Tensor, x: Tensor, found: Evaluation) -> None:
-        """`rows` and `places` broadcast to the leading shape of x (trials, n, D)."""
+        """For x (trials, n, D) of the trials `rows` (trials,), at `places` (trials, n)."""
         violation = total_violation(found.excess)
         new = {"x": x, "values": found.values, "violation": violation}
         if violation is None:
             new["violation"] = torch.zeros_like(found.values)
         elif self._plan.combinations:  # A point that comes again needs them.
             new |= {"excess": found.excess, "equalities": found.equalities}
-        rows, places = torch.broadcast_tensors(rows, places.clamp(max=self._capacity))
+        places = places.clamp(max=self._capacity)
         for name, values in new.items():
             if values is not None:
-                self._column(name, values.shape[2:])[rows, places] = values
-        ends = (places + 1).clamp(max=self._capacity)
-        self.filled = self.filled.scatter_reduce(0, rows.flatten(), ends.flatten(), "amax")
+                self._column(name, values.shape[2:])[rows[:, None], places] = values
+        ends = (places.amax(1) + 1).clamp(max=self._capacity)
+        self.filled = self.filled.index_put((rows,), ends.maximum(self.filled[rows]))
 
     def note_after(self, rows: Tensor, nfev: Tensor, x: Tensor, found: Evaluation) -> None:
         """For trials `rows` that had evaluated `nfev` points: (trials,) each."""
-        self.note(
-            rows[:, None], nfev[:, None] + torch.arange(x.shape[1], device=x.device), x, found
-        )
+        self.note(rows, nfev[:, None] + torch.arange(x.shape[1], device=x.device), x, found)
 
     def up_to(self, counts: Tensor) -> dict[str, Tensor]:
         """A copy of each trial's first `counts` (trials,) entries, with NaN after them."""

@@ -173,7 +173,7 @@ class _Polish:
         better = least < cost_of(old.fun, None if violation is None else old.violation)
         new = where_trials(better, new, old)._replace(nfev=old.nfev + count)
         for column, values in zip(self._best, new, strict=True):
-            column.index_copy_(0, working.rows, values)
+            column[working.rows] = values
         return found
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchode._backends import mps
 from torchode._engine.batch import Batch
 from torchode._engine.point_log import PointLog, require_room_for_points
 from torchode._inputs.plan import Plan
@@ -32,6 +33,11 @@ class Entries(NamedTuple):
 
 def _feasible_best(fun: Tensor, violation: Tensor) -> Tensor:
     return fun.masked_fill(violation > 0, torch.inf)
+
+
+def _least_so_far(fun: Tensor) -> Tensor:
+    """(trials, n) both."""
+    return mps.or_on_the_cpu(lambda values: values.cummin(1).values, fun)
 
 
 class ResultTable:
@@ -62,7 +68,7 @@ class ResultTable:
         status = best.status.clamp(min=Status.RUNNING)  # Between stages, a trial is running.
         new = Entries(x, *_value_and_violation(batch), best.nfev, best.nit, status, missed)
         for column, values in zip(self.entries, new, strict=True):
-            column.index_copy_(0, batch.trials.rows, values)
+            column[batch.trials.rows] = values
 
     def note_history(self, batch: Batch, nfev_before: int) -> None:
         """Keep the step just made if it passes one of the marks, which are spaced by ratio."""
@@ -77,7 +83,7 @@ class ResultTable:
         if nfev not in self.history:
             self.history[nfev] = torch.full_like(self.entries.fun, torch.inf)
         best = _feasible_best(*_value_and_violation(batch))
-        self.history[nfev].index_copy_(0, batch.trials.rows, best)
+        self.history[nfev][batch.trials.rows] = best
 
     def _note_at_own_counts(self, batch: Batch) -> None:
         """Where the trials' counts differ, each writes its value at the next mark after its own."""
@@ -133,7 +139,7 @@ class ResultTable:
         last = _feasible_best(entries.fun, entries.violation)
         nfev = last_nfev.new_tensor([*marks, self._plan.max_evals]).minimum(last_nfev)
         fun = torch.stack([*(self.history[mark] for mark in marks), last], dim=1)
-        fun = fun.cummin(1).values  # Marks that a trial passed while polishing were not noted.
+        fun = _least_so_far(fun)  # Marks that a trial passed while polishing were not noted.
         return History(nfev, torch.where(nfev < last_nfev, fun, last.unsqueeze(1)))
 
 
@@ -141,7 +147,7 @@ def _history_of(points: Points, nfev: Tensor) -> History:
     fun = _feasible_best(points.fun, points.violation).nan_to_num(torch.inf, torch.inf, -torch.inf)
     marks = np.unique(np.geomspace(1, fun.shape[1], HISTORY_RECORDS).round()).astype(np.int64)
     counts = nfev.new_tensor(marks)
-    best = fun.cummin(1).values[:, counts - 1].masked_fill(nfev[:, None] == 0, torch.inf)
+    best = _least_so_far(fun)[:, counts - 1].masked_fill(nfev[:, None] == 0, torch.inf)
     return History(counts.minimum(nfev[:, None]), best)
 
 

@@ -54,7 +54,7 @@ class Visited:
             some = (counts == count).nonzero()[:, 0]
             at = some[:, None], new[some].nonzero()[:, 1].view(-1, count)
             found = self._evaluate(x[at], take_trials(data, some), None)
-            self._log.note(rows[some, None], places[at], x[at], found)
+            self._log.note(rows[some], places[at], x[at], found)
             self._places[rows[some, None], codes[at]] = places[at]
         return self._known(rows, self._places[rows[:, None], codes])
 

@@ -39,6 +39,8 @@ def explain(error: Exception, who: str, x: Tensor, data: Any, trials: int) -> No
     if re.search(r"(?i)(dtype|scalar type|input type).*(double.*float|float.*double)", text):
         other = torch.float32 if x.dtype == torch.float64 else torch.float64
         advice = f"the points are {x.dtype}; if its own tensors are not, pass dtype={other}"
+    elif re.search(r"same device|two devices|Placeholder storage", text):
+        advice = f"the points are on {x.device}; if its own tensors are not, name theirs in device="
     elif (
         len(x) != trials
         and re.search(r"size|shape|broadcast", text)

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchode._backends.devices import moved
+
 
 def as_tensor(returned: Any, like: Tensor, who: str) -> Tensor:
     """What a user's function gave, in the float type and on the device of `like`."""
@@ -22,7 +24,7 @@ def as_tensor(returned: Any, like: Tensor, who: str) -> Tensor:
         return returned
     if returned.is_complex():
         raise TypeError(f"{who} gave complex numbers; give real ones, such as their abs()")
-    return returned.to(like.device, like.dtype)
+    return moved(returned, like.device, like.dtype)
 
 
 def holds_booleans(returned: Any) -> bool:

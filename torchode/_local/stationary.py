@@ -7,6 +7,9 @@ no slope in the free ones. Without constraints that is `clip(x - gradient) = x`.
 import torch
 from torch import Tensor
 
+from torchode._backends import mps
+from torchode._operators.products import full_precision
+
 
 def gradient_of(output: Tensor, inputs: list[Tensor], keep: bool = False) -> list[Tensor]:
     """Of the sum of `output`, and 0 where it does not depend on an input."""
@@ -37,11 +40,18 @@ def solve_free(matrix: Tensor, side: Tensor, free: Tensor) -> Tensor:
     empty = (matrix == 0).all(2)
     matrix = matrix * scale.unsqueeze(1) * scale.unsqueeze(2) + torch.diag_embed(empty)
     side = (side * scale).masked_fill(empty, 0).nan_to_num(0, 0, 0).unsqueeze(2)
+    solution = mps.or_on_the_cpu(_least_norm_solution, matrix, side)
+    return (solution.squeeze(2) * scale).nan_to_num(0, 0, 0)
+
+
+def _least_norm_solution(matrix: Tensor, side: Tensor) -> Tensor:
+    """By LU, and by the slower pseudo-inverse for the trials whose matrix is singular."""
     factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
     solution = torch.linalg.lu_solve(factors, pivots, side)
     least = torch.finfo(matrix.dtype).eps ** 0.7
     singular = ~(factors.diagonal(dim1=1, dim2=2).abs().amin(1) > least)
     if singular.any():
-        inverse = torch.linalg.pinv(matrix[singular], rtol=least, hermitian=True)
-        solution[singular] = inverse @ side[singular]
-    return (solution.squeeze(2) * scale).nan_to_num(0, 0, 0)
+        with full_precision(matrix.device):
+            inverse = torch.linalg.pinv(matrix[singular], rtol=least, hermitian=True)
+            solution[singular] = inverse @ side[singular]
+    return solution

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchode._backends import mps
 from torchode._backends.kernels.switch import with_kernel
 from torchode._operators.population import take
 from torchode._random import Stream
@@ -39,7 +40,7 @@ def add_to_archive(archive: Archive, x: Tensor, chosen: Tensor, random: Stream) 
     # Not every GPU can do that in 64 bits.
     newcomer = (capacity + torch.arange(size, device=x.device, dtype=torch.int32)) * chosen
     source = torch.arange(capacity, device=x.device, dtype=torch.int32).repeat(trials, 1)
-    source = source.scatter_reduce(1, place, newcomer, "amax").long()
+    source = mps.scatter_max(source, place, newcomer).long()
     return Archive(take(torch.cat([archive.x, x], 1), source), count[:, -1:].clamp(max=capacity))
 
 

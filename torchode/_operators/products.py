@@ -4,10 +4,13 @@ On a CPU, `sum` and `@` choose their order by shape, alignment and number of thr
 terms are added one after another in float64, as `cumsum` does it.
 """
 
+import contextlib
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from torchode._backends import devices
+from torchode._backends import devices, mps
 from torchode._backends.kernels.switch import with_kernel
 
 _MOST_TERMS = 2**18  # Held at once, so that they stay in the cache.
@@ -15,6 +18,13 @@ _MOST_TERMS = 2**18  # Held at once, so that they stay in the cache.
 
 def _any_order_will_do(x: Tensor) -> bool:
     return torch.compiler.is_dynamo_compiling() or devices.kind_of(x.device) != "cpu"
+
+
+def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """Without the caller's `autocast`, which is meant for the objective and not for the search."""
+    if device.type in ("cpu", "cuda", "mps", "xpu") and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return contextlib.nullcontext()
 
 
 @with_kernel
@@ -29,7 +39,8 @@ def column_sums(rows: Tensor) -> Tensor:
 def matrix_product(a: Tensor, b: Tensor) -> Tensor:
     """(trials, n, k) @ (trials, k, m)."""
     if devices.kind_of(a.device) != "cpu":
-        return a @ b
+        with full_precision(a.device):
+            return a @ b
     rows, columns = a.contiguous().unsqueeze(2), b.mT.contiguous().unsqueeze(1)
     if _any_order_will_do(a):
         return (rows * columns).sum(-1)
@@ -57,7 +68,8 @@ def solve(matrix: Tensor, sides: Tensor) -> Tensor:
 
     A singular one gives numbers that are not finite, and no error.
     """
-    if _any_order_will_do(matrix):
+    # MPS lacks `solve` in older PyTorch, and in later ones takes the matrices one by one.
+    if _any_order_will_do(matrix) and not mps.holds(matrix):
         return torch.linalg.solve_ex(matrix, sides)[0].contiguous()
     dim = matrix.shape[1]
     both = torch.cat([matrix, sides], 2)

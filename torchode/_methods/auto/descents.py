@@ -88,4 +88,5 @@ def _best_of_shares(sample: Population, count: int) -> Tensor:
     size = sample.x.shape[1]
     places = torch.arange(count * -(-size // count), device=sample.x.device) % size
     shares = places.view(-1, count).T
-    return take(sample.x, shares[range(count), sample.cost[:, shares].argmin(2)])
+    walker = torch.arange(count, device=sample.x.device)
+    return take(sample.x, shares[walker, sample.cost[:, shares].argmin(2)])

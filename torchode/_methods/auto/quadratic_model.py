@@ -3,6 +3,7 @@
 Points are (trials, n, D), in coordinates in which those of interest are about standard normal.
 """
 
+import functools
 from typing import NamedTuple
 
 import torch
@@ -34,10 +35,16 @@ def coefficients(dim: int) -> int:
     return (dim + 1) * (dim + 2) // 2
 
 
+@functools.cache
+def _pairs(dim: int, device: torch.device) -> tuple[Tensor, ...]:
+    """The rows and the columns above a diagonal. Not every GPU can list them."""
+    return torch.triu_indices(dim, dim, 1, device="cpu").to(device).unbind()
+
+
 def fit(z: Tensor, cost: Tensor) -> Quadratic:
     """Good and near points count most. Those without a finite cost (trials, n) do not count."""
     dim = z.shape[2]
-    rows, columns = torch.triu_indices(dim, dim, 1, device=z.device)
+    rows, columns = _pairs(dim, z.device)
     squares, products = z * z, z[..., rows] * z[..., columns]
     squared_length = squares.sum(2, keepdim=True)
     terms = [torch.ones_like(squared_length), z, squared_length, squares, products]
