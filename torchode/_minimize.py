@@ -9,13 +9,14 @@ from typing import Any, Literal
 
 import torch
 
+from torchode._backends.devices import resolve_device
 from torchode._engine.driver import Driver
 from torchode._engine.evaluator import Evaluator
 from torchode._engine.layer import as_layer
 from torchode._engine.point_log import require_room_for_points
 from torchode._engine.scheduler import Scheduler, engine_mode
 from torchode._inputs.arguments import read_data, read_number
-from torchode._inputs.plan import make_plan
+from torchode._inputs.plan import Plan, make_plan
 from torchode._inputs.translation import WithScales
 from torchode._messages import read_flag
 from torchode._methods.base import Method
@@ -123,6 +124,7 @@ def minimize(
     differentiable = read_flag(differentiable, "differentiable")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, but it is {callback!r:.60}")
+    in_inference_mode = torch.is_inference_mode_enabled()
     with engine_mode():
         plan = make_plan(
             objective if isinstance(objective, Problem) else None,
@@ -149,6 +151,7 @@ def minimize(
             vectorized=vectorized,
             args=args,
             maximize=maximize,
+            in_inference_mode=in_inference_mode,
             catch=catch,
             polish=polish,
             differentiable=differentiable,
@@ -180,12 +183,21 @@ def minimize(
                     executor, plan, job, device or plan.device, seconds, progress
                 )
         if differentiable:
-            result = as_layer(result, plan, evaluator, _with_graph(plan.data, read_data(data)))
+            with_graph = _with_graph(plan.data, read_data(data))
+            result = as_layer(result, plan, evaluator, with_graph, _here(device, plan, result))
     except BaseException as error:
         if isinstance(so_far := vars(error).get("partial_result"), Result):
             vars(error)["partial_result"] = in_users_terms(so_far)
         raise
     return in_users_terms(result)
+
+
+def _here(device: Any, plan: Plan, result: Result) -> torch.device:
+    """The device that the caller has named, unless only the workers have such a one."""
+    try:
+        return resolve_device(device or plan.device, result.x.dtype == torch.float32)
+    except ValueError:
+        return plan.device
 
 
 def _with_graph(planned: Any, given: Any) -> Any:

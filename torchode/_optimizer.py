@@ -40,7 +40,6 @@ class Optimizer:
             optimizer.tell(simulate(optimizer.ask()))
     """
 
-    @engine_mode()
     def __init__(
         self,
         bounds: Any = None,
@@ -68,38 +67,41 @@ class Optimizer:
         history: bool | Literal["points"] = False,
     ) -> None:
         problem = bounds if isinstance(bounds, Problem) else None
-        plan = make_plan(
-            problem,
-            None if problem else bounds,
-            method=method,
-            trials=trials,
-            first_trial=first_trial,
-            pop_size=pop_size,
-            max_evals=max_evals,
-            target=target,
-            tol=tol,
-            seed=seed,
-            data=data,
-            x0=x0,
-            constraints=constraints,
-            equalities=equalities,
-            equality_tol=equality_tol,
-            integrality=integrality,
-            device=device,
-            dtype=dtype,
-            compile=compile,
-            history=history,
-            vectorized=vectorized,
-            args=args,
-            maximize=maximize,
-            remembers=False,
-        )
-        self._constraints = Constraints(
-            plan.rules, plan.calling, plan.translation, plan.trials, plan.early_points
-        )
-        self._translation = plan.translation
-        self._last: Batch | None = None  # As the last `tell` left it.
-        self._resume(Scheduler(plan, one_batch=True, keeps_spent=True))
+        in_inference_mode = torch.is_inference_mode_enabled()
+        with engine_mode():
+            plan = make_plan(
+                problem,
+                None if problem else bounds,
+                method=method,
+                trials=trials,
+                first_trial=first_trial,
+                pop_size=pop_size,
+                max_evals=max_evals,
+                target=target,
+                tol=tol,
+                seed=seed,
+                data=data,
+                x0=x0,
+                constraints=constraints,
+                equalities=equalities,
+                equality_tol=equality_tol,
+                integrality=integrality,
+                device=device,
+                dtype=dtype,
+                compile=compile,
+                history=history,
+                vectorized=vectorized,
+                args=args,
+                maximize=maximize,
+                in_inference_mode=in_inference_mode,
+                remembers=False,
+            )
+            self._constraints = Constraints(
+                plan.rules, plan.calling, plan.translation, plan.trials, plan.early_points
+            )
+            self._translation = plan.translation
+            self._last: Batch | None = None  # As the last `tell` left it.
+            self._resume(Scheduler(plan, one_batch=True, keeps_spent=True))
 
     def _resume(self, scheduler: Scheduler) -> None:
         scheduler.regroup()
@@ -115,7 +117,7 @@ class Optimizer:
     def _for_all(self, rows: Tensor, batch: Batch) -> Tensor:
         if self._live is None:
             return rows
-        return rows.new_zeros(batch.trial_count, *rows.shape[1:]).index_copy_(0, self._live, rows)
+        return rows.new_zeros(batch.trial_count, *rows.shape[1:]).index_put_((self._live,), rows)
 
     @property
     def done(self) -> bool:

@@ -57,6 +57,7 @@ class Calling(NamedTuple):
     args: tuple[Any, ...] = ()
     catch: tuple[type[BaseException], ...] = ()
     gave_tensors: bool = False  # Then a function that takes both gets tensors, and not arrays.
+    in_inference_mode: bool = False
 
     def way(self, has_names: bool = False) -> Way | None:
         """None if it is to be found out."""

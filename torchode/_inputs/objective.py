@@ -11,6 +11,7 @@ from torchode._inputs import detection
 from torchode._inputs.batches import BatchCaller
 from torchode._inputs.failures import EARLY_POINTS, Failures
 from torchode._inputs.forms import Calling, Form, Inputs, Way, call_at_once
+from torchode._inputs.inference import OrdinaryTensors
 from torchode._inputs.loops import Looper
 from torchode._inputs.reader import Reader
 from torchode._problem import Problem
@@ -40,6 +41,12 @@ class UserFunction:
 
     def __call__(self, x: Tensor, data: Any = None, noise: Tensor | None = None) -> Tensor:
         """Values (trials, n), or for constraints (trials, n, m). A point that failed has NaN."""
+        if self.calling.in_inference_mode and torch.is_grad_enabled():
+            with OrdinaryTensors():
+                return self._values(x, data, noise)
+        return self._values(x, data, noise)
+
+    def _values(self, x: Tensor, data: Any, noise: Tensor | None) -> Tensor:
         self.batch.stand_in = self.compiled if self.spread is None else self._on_workers
         if self.spread is not None:
             values = (

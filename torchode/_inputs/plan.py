@@ -128,6 +128,7 @@ def make_plan(
     vectorized: Any,
     args: Any,
     maximize: Any,
+    in_inference_mode: bool,
     catch: Any = None,
     remembers: bool = True,
     polish: bool = False,
@@ -165,7 +166,8 @@ def make_plan(
     dtype = resolve_dtype(dtype, device, given)
     check_bounds_fit(box.nan_to_num(0, 0, 0), integer, dtype)
     gave_tensors |= device.type != "cpu"
-    calling = Calling(vectorized, arguments.read_args(args), read_catch(catch), gave_tensors)
+    args, catch = arguments.read_args(args), read_catch(catch)
+    calling = Calling(vectorized, args, catch, gave_tensors, in_inference_mode)
 
     lengths = {"data": len(data_tensors[0])} if data_tensors else {}
     for name, tensor, axes in (("bounds", box, 3), ("x0", x0, 2), ("target", target, 1)):
