@@ -2,7 +2,7 @@
 
 import contextlib
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 from unittest import mock
 
@@ -14,7 +14,8 @@ from torch.utils._pytree import tree_leaves
 from torchode._backends import devices
 from torchode._backends.kernels import switch
 
-_WAITS = {"_local_scalar_dense", "nonzero"}
+_WAITS = {"_local_scalar_dense", "nonzero", "equal", "masked_select", "_unique2"}
+_DOWNLOADS = "cpu", "tolist", "numpy"  # For a CPU tensor, these reach no operator.
 
 
 @contextlib.contextmanager
@@ -45,6 +46,30 @@ class Counter(TorchDispatchMode):
         self.launches = self.bytes_moved = self.waits = self.live_bytes = self.peak_bytes = 0
         self._most_bytes = most_bytes
         self._storages: set[int] = set()
+        self._depth, self._patches = 0, contextlib.ExitStack()
+        self._downloaded: Any = None
+
+    def __enter__(self) -> "Counter":
+        if not self._depth:
+            for name in _DOWNLOADS:
+                counted = self._as_a_wait(getattr(Tensor, name))
+                self._patches.enter_context(mock.patch.object(Tensor, name, counted))
+        self._depth += 1
+        return super().__enter__()
+
+    def __exit__(self, *exception: Any) -> None:
+        super().__exit__(*exception)
+        self._depth -= 1
+        if not self._depth:
+            self._patches.close()
+
+    def _as_a_wait(self, download: Callable[..., Any]) -> Callable[..., Any]:
+        def counted(tensor: Tensor, **options: Any) -> Any:
+            self.waits += tensor is not self._downloaded  # As in `tensor.cpu().numpy()`.
+            self._downloaded = download(tensor, **options)
+            return self._downloaded
+
+        return counted
 
     def launch(self, arguments: Any) -> None:
         self.launches += 1
