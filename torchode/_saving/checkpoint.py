@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import safetensors.torch
+import torch
 
 from torchode._backends.devices import is_out_of_memory
 from torchode._engine.scheduler import Scheduler
@@ -24,7 +25,8 @@ def _checksum(header: str, tensors: dict[str, Any]) -> str:
 
 def _read(path: Path) -> dict[str, Any]:
     try:
-        with safetensors.safe_open(path, framework="pt") as file:
+        # Older safetensors puts what it reads on the default device.
+        with torch.device("cpu"), safetensors.safe_open(path, framework="pt") as file:
             metadata = file.metadata() or {}
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
     except safetensors.SafetensorError as error:
