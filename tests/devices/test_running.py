@@ -1,5 +1,6 @@
 """Ask and tell, checkpoints that change device, executors and studies."""
 
+import argparse
 import itertools
 import json
 
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from agreement import assert_close, assert_same_answer, assert_same_path
+from benchmarks.speed import report
 from objectives import Spy, box, bumpy, sphere
 
 import torchode
@@ -98,3 +100,17 @@ def test_the_command_prints_the_cpus_values(device, dtype, capsys):
         return json.loads(capsys.readouterr().out)["results"][0]["fun"]
 
     assert values(device) == pytest.approx(values("cpu"), rel=1e-3)
+
+
+def test_the_report_for_a_bug_has_a_row_for_each_job_and_keeps_errors(device, capsys, monkeypatch):
+    def broken(**where):
+        raise NotImplementedError("no such | operator\nand more")
+
+    some = dict(itertools.islice(report.jobs(2, 200).items(), 2)) | {"broken": broken}
+    monkeypatch.setattr(report, "jobs", lambda trials, evals: some)
+    report.report(argparse.Namespace(device=device, trials=2, evals=200))
+    rows = [line.split("|")[1:-1] for line in capsys.readouterr().out.split("\n") if "|" in line]
+    assert {len(row) for row in rows} == {5}
+    medians = [float(row[4]) for row in rows if row[0] == " de, D = 30 "]
+    assert medians[1] == pytest.approx(medians[0], rel=1e-3)
+    assert rows[-1][4] == " NotImplementedError: no such / operator "
