@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
     FAILED = 6
     UNBOUNDED = 7
     EXHAUSTED = 8
+    STALLED = 9
 
 
 class History(NamedTuple):
@@ -114,6 +115,7 @@ _REASONS = {
     Status.STOPPED: "ended early, by the callback or an exception",
     Status.UNBOUNDED: "the value went on improving towards an open end; give that end a bound",
     Status.EXHAUSTED: "every point was evaluated",
+    Status.STALLED: "the slopes led no further down, as at a kink; try the default method",
     Status.FAILED: "the objective gave no finite value; check it and the bounds",
 }
 

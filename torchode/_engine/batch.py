@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch._C import _InferenceMode  # It takes a third off the cost of a small operation.
 
-from torchode._backends.branching import count_marked
+from torchode._backends.branching import count_marked, may_have_any
 from torchode._backends.devices import moved
 from torchode._backends.kernels import switch
 from torchode._backends.kernels.stream import KernelStream
@@ -214,7 +214,8 @@ class Batch(NamedTuple):
             after,
             self.has_open_ends,
         )
-        batch = batch.checked() if stopping.is_due(clock.nit) else batch
+        may_have_ended = fixed.method._ends_by_itself and may_have_any(fixed.method._status(state))
+        batch = batch.checked() if may_have_ended or stopping.is_due(clock.nit) else batch
         return batch.paused() if self.in_stages else batch
 
     def with_status(self, status: Tensor) -> "Batch":
@@ -257,7 +258,10 @@ class Batch(NamedTuple):
         with _InferenceMode(True):
             verdict = torch.full_like(best.status, Status.MAX_EVALS if out_of_budget else 0)
             found_nothing = best.cost == torch.inf
-            if self.may_converge and state is not None:
+            if fixed.method._ends_by_itself and state is not None:
+                ending = fixed.method._status(state)
+                verdict = torch.where(ending == Status.RUNNING, verdict, ending)
+            elif self.may_converge and state is not None:
                 converged = fixed.method._converged(state, step)
                 if converged is None:
                     x = self.rounded(state.x)

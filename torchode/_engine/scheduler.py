@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from torchode._backends.compiler import Compiler
 
 ROUND = 32  # Steps between looks at the masks on a GPU, and between changes of batch on a CPU.
-_EARLY_LOOKS = 4, 8, 16  # Further ones on a GPU, since many stages are short.
+_EARLY_LOOKS = 4, 8, 16  # Further ones on a GPU, since many stages and descents are short.
 
 
 @contextlib.contextmanager
@@ -116,10 +116,11 @@ class Scheduler:
         nit, status = batch.clock.nit, batch.state.best.status
         if batch.exhausted:
             return True
+        may_be_brief = batch.in_stages or self.plan.method._ends_by_itself
         if self._prompt or self.one_batch:
-            looks = batch.in_stages or self.plan.target is not None or stopping.is_due(nit)
+            looks = may_be_brief or self.plan.target is not None or stopping.is_due(nit)
         else:
-            looks = nit % ROUND == 0 or (batch.in_stages and nit in _EARLY_LOOKS)
+            looks = nit % ROUND == 0 or (may_be_brief and nit in _EARLY_LOOKS)
         if not looks or status.is_meta:  # The meta device has shapes, but no values.
             return False
         idle = count_marked(status)

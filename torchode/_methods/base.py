@@ -73,6 +73,11 @@ class Method(abc.ABC):
         return False
 
     @property
+    def _ends_by_itself(self) -> bool:
+        """Whether its search has an end, which `_status` tells, whatever budget is left."""
+        return False
+
+    @property
     def _has_population(self) -> bool:
         """Whether `x` and `cost` of its state are individuals that last from step to step."""
         return not self._in_stages
@@ -165,6 +170,10 @@ class Method(abc.ABC):
     def _forms(self, state: State, step: Step) -> Iterator[State]:
         """From what `start` gave, a state of each kind of nesting that a checkpoint may hold."""
         yield state
+
+    def _status(self, state: State) -> Tensor:
+        """How each trial has ended, as a `Status`, or 0 if it goes on: (trials,)."""
+        raise NotImplementedError
 
     def _converged(self, state: State, step: Step) -> Tensor | None:
         """Which trials are done, (trials,). None leaves it to the test for a collapsed population.

@@ -65,6 +65,8 @@ class Opposition(Wrapper):
 
         super().__post_init__()
         object.__setattr__(self, "base", get_method(self.base))
+        if self.base._ends_by_itself:
+            raise ValueError('one descent has no population to oppose; use "memetic" as the base')
 
     @property
     def _eager_work(self) -> Work:
