@@ -161,6 +161,7 @@ def test_a_failed_save_keeps_the_old_file_and_the_run(
     before = saved.read_bytes()
     monkeypatch.setattr(os, "fsync", mock.Mock(side_effect=error))
     monkeypatch.setattr(checkpoint, "_LEAST_SECONDS_APART", seconds_apart)
+    monkeypatch.setattr(checkpoint, "_MOST_TIME_SAVING", torch.inf)
     with pytest.warns(UserWarning, match=f"cannot write the checkpoint.*{fix}") as caught:
         assert_same(run(bumpy, checkpoint=saved), run(bumpy))
     assert len(caught) == warnings
@@ -197,7 +198,7 @@ def test_a_failed_save_that_is_made_an_error_still_carries_the_results(saved, mo
 def test_a_path_that_cannot_be_written_is_refused_before_any_evaluation(tmp_path, name):
     (tmp_path / "a file").touch()
     with pytest.raises(OSError, match=r"cannot write the checkpoint.*another path"):
-        run(Spy(bumpy, fail_at=0), checkpoint=tmp_path / name)
+        run(lambda x: pytest.fail("it was evaluated"), checkpoint=tmp_path / name)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on file size")
