@@ -82,7 +82,8 @@ class Evaluator:
         noise = None
         if self.noisy:
             noise = offer.step.random.uniform("noise", x.shape[1])[..., 0].clone()
-        if self.function.way is None and self.function.compiled is not None:
+        is_untried = self.function.way is None and not self.function.takes_a_batch_of_one
+        if is_untried and self.function.compiled is not None:
             self.evaluate(x, data, noise)  # After a resume, so that this step is compiled too.
         wanted = self._plan.method._wants_gradients(offer.state)
         if offer.state is None and (wanted or self._plan.differentiable):

@@ -38,6 +38,7 @@ def find_way(user: "UserFunction", given: Inputs) -> tuple[Way | None, Tensor]:
     else:
         if not (is_suspect and _is_meant_for_one_point(user, given, values)):
             user.failures.any_value = True
+            user.takes_a_batch_of_one = True
             return Way(Form.BATCH) if given.x.shape[:2].numel() > 1 else None, values
         refusal = ObjectiveError("the function mixes the points of a batch")
     # Outside the handler, so that the user's own error is not chained to a wrong guess.

@@ -25,6 +25,7 @@ class UserFunction:
     ) -> None:
         """Without a `way`, the first call finds it. `trials` is the number in the user's call."""
         self.function, self.calling, self.way = function, calling, way
+        self.takes_a_batch_of_one = False  # That says nothing yet of a batch of several points.
         is_left_open = calling.vectorized is None
         self.reader = Reader(
             is_constraints, trials, not is_left_open, isinstance(function, Problem)
@@ -56,6 +57,8 @@ class UserFunction:
             )
         elif self.way is not None:
             values = self.in_way(self.way, Inputs(x, data, noise))
+        elif self.takes_a_batch_of_one and x.shape[:2].numel() == 1:
+            values = self.in_way(Way(Form.BATCH), Inputs(x, data, noise))
         else:
             self.way, values = detection.find_way(self, Inputs(x, data, noise))
         self.failures.require_a_value(after=EARLY_POINTS)
