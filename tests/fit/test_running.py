@@ -4,6 +4,8 @@ import multiprocessing
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -13,6 +15,7 @@ from benchmarks.curves import BOUNDS, TIMES, sinusoid, torch_sinusoid
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from rehearsal.counting import Counter, as_on_a_gpu
+from rehearsal.fits import counted
 
 from torchode import fit
 from torchode._backends import devices
@@ -116,14 +119,46 @@ def test_on_a_card_that_is_too_small_the_work_is_halved():
 
 
 @pytest.mark.slow
-def test_on_a_gpu_launches_and_waits_do_not_grow_with_the_number_of_curves():
-    counts = []
-    for copies in 2, 200:
-        with as_on_a_gpu(), Counter() as counter:
-            fit(torch_sinusoid, TIMES, np.tile(Y[1], (copies, 1)), BOUNDS, seed=0)
-        counts.append((counter.launches, counter.waits))
-    assert counts[0] == counts[1]
-    assert counts[0][1] < counts[0][0] / 50
+@pytest.mark.parametrize("options", [{}, {"loss": "cauchy", "sigma": 0.1}])
+def test_on_a_gpu_launches_and_reads_do_not_grow_with_the_number_of_curves(options):
+    batches = [np.tile(Y[1], (copies, 1)) for copies in (2, 200)]
+    calls = [partial(fit, torch_sinusoid, TIMES, y, BOUNDS, seed=0, **options) for y in batches]
+    few, many = counted(calls, compile=False)
+    for part in "step", "first_round", "whole":
+        assert getattr(many, part)[:2] == getattr(few, part)[:2]
+    assert many.step.reads == 0
+    assert many.first_round.reads < many.first_round.launches / 100
+
+
+def test_in_float32_descents_end_as_soon_as_in_float64():
+    def calls(dtype):
+        spy = mock.Mock(side_effect=sinusoid)
+        fits = fit(lambda t, *p: spy(t, *p), TIMES, Y, BOUNDS, seed=0, dtype=dtype)
+        assert fits.success.all()
+        return spy.call_count
+
+    assert calls(torch.float32) < 2 * calls(torch.float64)
+
+
+def weighing(t, first, second, rate):
+    """It multiplies matrices, which autocast would do in bfloat16."""
+    terms = torch.stack(torch.broadcast_tensors(first * torch.exp(-rate * t), second * t), -1)
+    return (terms @ torch.ones(2, 1, dtype=terms.dtype))[..., 0]
+
+
+@pytest.mark.parametrize("mode", [torch.inference_mode, partial(torch.autocast, "cpu")])
+@pytest.mark.parametrize("shared", [None, ["rate"]])
+def test_the_callers_modes_of_torch_change_nothing(mode, shared):
+    def results():
+        t = torch.linspace(0, 3, 30)
+        y = torch.stack([2 * (-t).exp() + t, 3 * (-t).exp() - t]) + (1000 * t).sin() / 50
+        fits = fit(weighing, t, y, p0=[2, 0, 1.2], search=False, shared=shared)
+        return fits.params, fits.covariance, fits.predict(), *fits.band()
+
+    with mode():
+        found = results()
+    assert all(map(torch.equal, found, results()))
+    assert found[0][:, 2] == pytest.approx(1, abs=0.05)
 
 
 def test_a_step_never_reads_a_value():

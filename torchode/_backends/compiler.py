@@ -55,38 +55,86 @@ def _replays(plan: Plan) -> bool:
     return plan.device.type == "cuda" and small and not plan.method._resizes
 
 
-class Compiler:
-    """Compiles for one search. What cannot be compiled runs eagerly, after one warning."""
+class StandIns:
+    """Compiles for one call. What cannot be compiled runs eagerly, after one warning."""
 
-    def __init__(self, plan: Plan) -> None:
-        self._plan, self._warned = plan, False
+    def __init__(self, required: bool, own: str, users: str) -> None:
+        """If compiling is `required`, the library's own code may not fall back.
 
-    def _warn(self, message: str) -> None:
+        `own` and `users` name the two kinds of code in messages.
+        """
+        self._required, self._own, self._users, self._warned = required, own, users, False
+
+    def _warn(self, subject: str, error: CompileError) -> None:
         if not self._warned:
             self._warned = True
+            message = f"{subject} runs eagerly, as it cannot be compiled: {error}"
             warnings.warn(message, stacklevel=3)
 
-    def for_method(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """A stand-in for a pure function of the method's state. It compiles when first called."""
-        replays = _replays(self._plan)
-        key = (function, replays, *_kind(self._plan))
+    def for_own(
+        self, function: Callable[..., Any], kind: tuple[Any, ...], new_graph: Callable[[], Graph]
+    ) -> Callable[..., Any]:
+        """A stand-in for a pure function. It compiles when first called, once for each `kind`."""
+        key = (function, *kind)
         if key not in _engine_graphs:
-            _engine_graphs[key] = Graph(_prepare_step, cuda_graphs=replays)
+            _engine_graphs[key] = new_graph()
         graph = _engine_graphs[key]
 
         def run(*arguments: Any) -> Any:
             try:
                 return graph(function, *arguments)
             except CompileError as error:
-                if self._plan.compile is True:
+                if self._required:
                     raise RuntimeError(
-                        f"compile=True, but the method cannot be compiled: {error}. "
+                        f"compile=True, but {self._own} cannot be compiled: {error}. "
                         'compile="auto" or False works without'
                     ) from error
-                self._warn(f"the search runs eagerly, as it cannot be compiled: {error}")
+                self._warn("the search", error)
             return function(*arguments)
 
         return run
+
+    def attempt(
+        self,
+        use: Callable[..., Any],
+        function: Any,
+        kind: tuple[Any, ...],
+        new_graph: Callable[[], Graph],
+    ) -> Callable[..., Any]:
+        """A stand-in for `use`, which calls the user's `function`. It gives None if it fails."""
+        owner, method = _identity(function)
+        key = (id(owner), method, torch.get_default_dtype(), *kind)
+        if key not in _user_graphs:
+            _user_graphs[key] = new_graph()
+            with contextlib.suppress(TypeError):
+                weakref.finalize(owner, _user_graphs.pop, key, None)
+        graph, usable = _user_graphs[key], True
+        graph.allowance = _FEW_GRAPHS
+
+        def run(*arguments: Any) -> Any:
+            nonlocal usable
+            try:
+                return graph(use, *arguments) if usable else None
+            except CompileError as error:
+                usable = False
+                self._warn(self._users, error)
+                return None
+
+        return run
+
+
+class Compiler:
+    """The stand-ins of one search."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._stand_ins = StandIns(plan.compile is True, own="the method", users="your function")
+
+    def for_method(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """A stand-in for a pure function of the method's state."""
+        replays = _replays(self._plan)
+        new_graph = functools.partial(Graph, _prepare_step, cuda_graphs=replays)
+        return self._stand_ins.for_own(function, (replays, *_kind(self._plan)), new_graph)
 
     def for_user(self, function: Any) -> Callable[..., Any] | None:
         """A stand-in for `objective.call`, or None for a function that is known to be eager."""
@@ -105,27 +153,10 @@ class Compiler:
         return self._attempt(_values_and_gradient, function)
 
     def _attempt(self, use: Callable[..., Any], function: Any) -> Callable[..., Any]:
-        plan, (owner, method) = self._plan, _identity(function)
-        modes = torch.get_default_dtype(), torch.is_autocast_enabled(plan.device.type)
-        key = (use, id(owner), method, plan.dim, plan.device, plan.dtype, modes)
-        if key not in _user_graphs:
-            _user_graphs[key] = Graph(_prepare_call, cuda_graphs=False)
-            with contextlib.suppress(TypeError):
-                weakref.finalize(owner, _user_graphs.pop, key, None)
-        graph = _user_graphs[key]
-        graph.allowance = _FEW_GRAPHS
-        bound, usable = functools.partial(use, function), True
-
-        def run(x: Tensor, data: Any, noise: Tensor | None) -> Any:
-            nonlocal usable
-            try:
-                return graph(bound, x, data, noise) if usable else None
-            except CompileError as error:
-                usable = False
-                self._warn(f"your function runs eagerly, as it cannot be compiled: {error}")
-                return None
-
-        return run
+        plan = self._plan
+        kind = use, plan.dim, plan.device, plan.dtype, torch.is_autocast_enabled(plan.device.type)
+        new_graph = functools.partial(Graph, _prepare_call, cuda_graphs=False)
+        return self._stand_ins.attempt(functools.partial(use, function), function, kind, new_graph)
 
 
 def _values_and_gradient(

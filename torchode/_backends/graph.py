@@ -111,9 +111,12 @@ def _generate_code(
 class Graph:
     """A compiled function. `prepare` copies its arguments and marks their symbolic axes."""
 
-    def __init__(self, prepare: Callable[..., Any], *, cuda_graphs: bool) -> None:
+    def __init__(
+        self, prepare: Callable[..., Any], *, cuda_graphs: bool, by_trials: bool = True
+    ) -> None:
+        """`by_trials` says that the first axis of every tensor is that of the trials."""
         self.allowance = _MOST_GRAPHS  # How many more graphs it may compile.
-        self._prepare, self._cuda_graphs = prepare, cuda_graphs
+        self._prepare, self._cuda_graphs, self._by_trials = prepare, cuda_graphs, by_trials
         self._failure: str | None = None
         # Dynamo keeps its graphs, and its limit on them, with a code object: take a private one.
         name = f"graph_{next(_serial_numbers)}"
@@ -151,7 +154,9 @@ class Graph:
         # Copies have plain strides and share nothing, so an existing graph may fit them. A single
         # trial is doubled, unless that would cost more than a graph of its own.
         tensors = named_tensors(arguments).values()
-        alone = all(len(tensor) == 1 and tensor.numel() <= MOST_DOUBLED for tensor in tensors)
+        alone = self._by_trials and all(
+            len(tensor) == 1 and tensor.numel() <= MOST_DOUBLED for tensor in tensors
+        )
         if alone:
             arguments = map_tensors(lambda tensor: torch.cat([tensor, tensor]), arguments)
         arguments = self._prepare(*arguments)

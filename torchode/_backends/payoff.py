@@ -22,6 +22,10 @@ MOST_DOUBLED = 2**15
 _COMPILING = 10.0  # Seconds: between what a cold and a warm disk cache take.
 _SHORT_TRIAL = 1000  # Evaluations for each coordinate: few trials end sooner.
 _CHEAP_OBJECTIVE = Work(launches=6, bytes_per_coordinate=100)
+# What compiling saves in a step of `fit`, as `speed launches` counts it. Here a coordinate is one
+# value of the model.
+_DESCENT_STEP = Work(launches=250, bytes_per_coordinate=70)
+_COMPILING_DESCENTS = 2 * _COMPILING  # They take about twice as many graphs as a search.
 
 
 class _Speed(NamedTuple):
@@ -79,6 +83,27 @@ def compiling_pays(plan: Plan, outlook: Outlook, compiled: bool) -> bool:
         return False
     expected = _expected_evaluations(outlook, plan.tol or DEFAULT_TOL)
     return forgone > 2 * _COMPILING or saving_until(expected) >= _COMPILING
+
+
+def may_compile_descents(device: torch.device) -> bool:
+    """On a CPU, the kernels leave little to gain, and a curve is to keep its bits."""
+    return devices.kind_of(device) == "cuda"
+
+
+def compiling_descents_pays(
+    device: torch.device, steps: int, values: int, share_begun: float
+) -> bool:
+    """After `fit` has begun a share of its curves, and taken `steps` with `values` of the model.
+
+    How many steps a curve needs shows only as it takes them. The curves that wait will need at
+    least as many. Without those, this is the rule of ski rental: to buy once the rent has reached
+    the price costs at most twice as much as the best choice (Karlin et al. 1988).
+    """
+    speed, (launches, traffic) = _SPEEDS[devices.kind_of(device)], _DESCENT_STEP
+    launching = steps * launches * speed.seconds_per_launch
+    forgone = launching + values * traffic / speed.bytes_per_second
+    ahead = forgone * (1 - share_begun) / share_begun
+    return max(forgone, ahead) >= _COMPILING_DESCENTS
 
 
 def _expected_evaluations(outlook: Outlook, tol: float) -> float:

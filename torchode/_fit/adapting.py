@@ -4,14 +4,15 @@ One call for each set of parameters defines its values. A call for all sets at o
 same, which it would not if the model summed over x, say, and so over the whole batch.
 """
 
+import contextlib
 import dataclasses
+import warnings
 from collections.abc import Iterator, Sequence
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchode._backends import devices
 from torchode._fit.model import Model
 from torchode._inputs.failures import furthest
 from torchode._inputs.trying import quietly, why_not
@@ -23,17 +24,20 @@ _STEP, _SAME_SLOPE = 1e-3, 0.05
 _VISIBLE = 100  # Times the tolerance: a smaller change shows nothing.
 
 
-def libraries(model: Model, x: Tensor) -> list[Model]:
-    """The model as one in NumPy and as one in torch, the more likely first."""
-    on_cpu = devices.kind_of(x.device) == "cpu"
-    return [dataclasses.replace(model, in_numpy=in_numpy) for in_numpy in (on_cpu, not on_cpu)]
+@contextlib.contextmanager
+def _libraries(model: Model, x: Tensor) -> Iterator[list[Model]]:
+    """The model as it is, and as one in the other library. A wrong guess warns of nothing."""
+    with quietly(x.device):
+        if not model.in_numpy:  # NumPy takes a CPU's tensors, but with this warning.
+            warnings.filterwarnings("error", "__array_wrap__")
+        yield [model, dataclasses.replace(model, in_numpy=not model.in_numpy)]
 
 
 def first_call(model: Model, x: Tensor, point: Tensor) -> tuple[Model, int]:
     """A way to call the model with one curve's x and scalars (P,), and its number of values."""
     errors = []
-    with quietly(x.device):
-        for single in libraries(model, x):
+    with _libraries(model, x) as both:
+        for single in both:
             try:
                 return single, single.count_values(x, point)
             except Exception as error:
@@ -48,8 +52,8 @@ def adapt(model: Model, x: Tensor, points: Tensor, n: int) -> tuple[Model, str |
     """
     slow, errors = [], []
     expected: Tensor | None
-    with quietly(x.device):
-        for single in libraries(model, x):
+    with _libraries(model, x) as both:
+        for single in both:
             try:
                 expected, takes_scalars = _one_by_one(single, x, points, n), True
             except Exception as error:

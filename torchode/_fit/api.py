@@ -10,22 +10,24 @@ import torch
 from torch import Tensor
 
 from torchode._backends import devices
-from torchode._engine.scheduler import engine_mode
 from torchode._fit.arrays import is_complex
+from torchode._fit.compiling import why_eager
 from torchode._fit.data import read_data
 from torchode._fit.job import Job
 from torchode._fit.losses import read_loss
 from torchode._fit.model import Model
-from torchode._fit.outcome import Reason
+from torchode._fit.modes import fitting_mode
+from torchode._fit.outcome import Outcome, Reason
 from torchode._fit.parameters import read_parameters
-from torchode._fit.preparing import prepared
+from torchode._fit.preparing import Sample, try_model
 from torchode._fit.result import Fits
-from torchode._fit.runner import progress_bar, run_here, run_spread
+from torchode._fit.runner import progress_bar, run_here
+from torchode._fit.spreading import run_spread, try_on_worker
 from torchode._fit.terms import read_shared, read_terms
 from torchode._inputs.arguments import read_count
 from torchode._messages import read_flag
 from torchode._parallel.workers import check_executor
-from torchode._tree import named_tensors
+from torchode._tree import map_tensors, named_tensors
 
 
 def fit(
@@ -44,6 +46,7 @@ def fit(
     seed: int | None = None,
     device: str | torch.device | None = None,
     dtype: torch.dtype | None = None,
+    compile: bool | str = "auto",
     progress: bool | None = None,
     executor: Executor | None = None,
 ) -> Fits:
@@ -75,6 +78,7 @@ def fit(
         device: by default that of the tensors given, else the CPU. "auto" takes a GPU if one has
             the float type.
         dtype: by default that of the tensors given, else float64.
+        compile: whether to compile the steps of the descents. "auto" does on CUDA, once that pays.
         progress: show a bar. By default only for a long run on a terminal or in a notebook.
         executor: a `concurrent.futures.Executor` to spread the curves over.
     """
@@ -84,11 +88,13 @@ def fit(
     seed = secrets.randbits(53) if seed is None else read_count(seed, "seed", 0)
     if loss == "poisson" and sigma is not None:
         raise ValueError('loss="poisson" takes the noise from the counts; leave out sigma')
+    if not (isinstance(compile, bool) or compile == "auto"):
+        raise ValueError(f'compile is {compile!r}; it must be True, False or "auto"')
     if not search and p0 is None:
         raise ValueError("search=False makes one descent from p0; give p0")
     if executor is not None:
         check_executor(executor)
-    with engine_mode():
+    with fitting_mode():
         data = read_data(x, y, sigma)
         if loss == "poisson" and (data.residuals or is_complex(data.y)):
             raise ValueError('loss="poisson" needs counts as y; choose another loss')
@@ -97,8 +103,9 @@ def fit(
         if common and executor is not None:
             raise ValueError("shared= needs all curves in this process; leave out executor=")
         given = [one.real for one in named_tensors((y, x)).values()]
+        device = _device_of((y, x, sigma, p0, bounds)) if device is None else device
         # Only the workers know which devices they have.
-        here, dtype = _place("cpu" if executor is not None else device, dtype, given)
+        here, floats = _place("cpu" if executor is not None else device, dtype, given)
         caller = Model(
             model,
             parameters.names,
@@ -108,26 +115,33 @@ def fit(
             is_complex=is_complex(data.y),
         )
         swapping = read_terms(terms, parameters, common)
-        job = Job(
-            data, parameters, caller, chosen_loss, absolute, search, common, swapping, seed, dtype
-        )
+        settings = chosen_loss, absolute, search, common, swapping, seed, floats, compile
+        job = Job(data, parameters, caller, *settings)
         _check_size(job, here)
-        job, obstacle = prepared(job, here)
-        if obstacle is not None:
-            warnings.warn(_slow_model(obstacle, search), stacklevel=2)
+        if executor is None or str(device) == "cpu":
+            found = try_model(Sample.of(job), here)
+        else:
+            found = try_on_worker(Sample.of(job), executor, device, dtype)
+        job = found.applied_to(job)
+        _check_size(job, here)  # The float type and the number of residuals are known only now.
+        if found.obstacle is not None:
+            warnings.warn(_slow_model(found.obstacle, search), stacklevel=2)
+        elif compile is True and (reason := why_eager(job.model)):
+            message = f"your model runs eagerly, as it cannot be compiled: {reason}"
+            warnings.warn(message, stacklevel=2)
         table = job.blank(here)
         try:
             with progress_bar(len(data), progress) as advance:
                 if executor is None:
                     run_here(job, table, advance)
                 else:
-                    run_spread(job, table, advance, executor, device or _device_of(given))
+                    run_spread(job, table, advance, executor, device)
         except BaseException as error:
-            vars(error)["partial_result"] = Fits(table, job)
+            vars(error)["partial_result"] = Fits(_on_own(device, table), job)
             if (table.reason != Reason.UNFINISHED).any():
                 error.add_note("The finished curves are in this exception's partial_result.")
             raise
-        return Fits(table, job)
+        return Fits(_on_own(device, table), job)
 
 
 def _check_size(job: Job, device: torch.device) -> None:
@@ -156,11 +170,25 @@ def _slow_model(obstacle: str, search: bool) -> str:
     )
 
 
-def _device_of(given: list[Tensor]) -> Any:
-    return next((one.device for one in given if one.device.type != "cpu"), "cpu")
+def _device_of(arguments: tuple[Any, ...]) -> Any:
+    return next((one.device for one in named_tensors(arguments).values() if not one.is_cpu), "cpu")
+
+
+def _on_own(device: Any, table: Outcome) -> Outcome:
+    """What workers have found, on their kind of device if this process has one too.
+
+    Predictions call the model where the parameters are, and it may hold tensors of that device.
+    """
+    if not table.cost.is_cpu:
+        return table
+    try:
+        own = devices.resolve_device(device, table.cost.dtype == torch.float32)
+    except ValueError:
+        return table
+    return map_tensors(lambda column: column.to(own), table)
 
 
 def _place(device: Any, dtype: Any, given: list[Tensor]) -> tuple[torch.device, torch.dtype]:
     narrow = devices.resolve_dtype(dtype, torch.device("cpu"), given) == torch.float32
-    chosen = devices.resolve_device(_device_of(given) if device is None else device, narrow)
+    chosen = devices.resolve_device(device, narrow)
     return chosen, devices.resolve_dtype(dtype, chosen, given)

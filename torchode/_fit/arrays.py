@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchode._backends import devices
 from torchode._inputs.durations import in_seconds
 
 _COMPARED = 2**20  # Numbers at a time.
@@ -56,6 +57,8 @@ def to_tensor(array: Array, device: torch.device, dtype: torch.dtype) -> Tensor:
     if not isinstance(array, Tensor):
         wide = array.astype(complex if is_complex(array) else float, order="C")
         array = torch.from_numpy(np.ma.filled(wide, np.nan))
+    if devices.kind_of(array.device) == "mps":
+        array = devices.moved(array, device, dtype)
     return array.to(device, dtype, copy=True, memory_format=torch.contiguous_format)
 
 

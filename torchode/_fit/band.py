@@ -38,7 +38,7 @@ class Basis(NamedTuple):
         """For a pickle that has none. Its marked parameters count as fixed."""
         errors = covariance.diagonal(dim1=1, dim2=2).sqrt()
         marked = errors.isinf().any(1).nonzero()[:, 0]
-        box = torch.tensor([[[-math.inf, math.inf]]])
+        box = torch.tensor([[[-math.inf, math.inf]]], device="cpu")
         steps = errors.nan_to_num(0, 0) / 100
         return cls(box, steps, marked, covariance[marked].nan_to_num(0, 0), False, ())
 
@@ -47,7 +47,7 @@ def of_curve(
     predictor: Predictor, params: Tensor, covariance: Tensor, basis: Basis, rows: Any
 ) -> Tensor:
     """The variance g' C g of the fitted values: (rows, m). `covariance` is that of all curves."""
-    covariance = covariance.index_copy(0, basis.marked, basis.covariance)[rows]
+    covariance = covariance.index_put((basis.marked,), basis.covariance)[rows]
     box, steps = take_rows(basis.box, rows).to(params), basis.steps[rows]
 
     def variance(part: Tensor) -> Tensor:
@@ -117,9 +117,7 @@ def around(
 ) -> tuple[Tensor, Tensor]:
     """The ends (curves, m) of the intervals."""
     distinct, which = freedom.cpu().double().unique(return_inverse=True)
-    quantiles = torch.tensor(
-        [student_quantile(level, one) for one in distinct.tolist()], dtype=distinct.dtype
-    )
+    quantiles = distinct.new_tensor([student_quantile(level, one) for one in distinct.tolist()])
     quantile = quantiles[which, None].to(freedom)
     half_width = _by_parts(
         lambda part: (quantile * part.sqrt()).nan_to_num(torch.inf, torch.inf), variance

@@ -3,11 +3,13 @@
 Here a complex curve is a real one of twice the length, and n is that length.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
 
+from torchode._backends import devices
 from torchode._backends.branching import may_have_any
 from torchode._fit.arrays import as_real, take_rows
 from torchode._fit.losses import Loss, Misfit, misfit
@@ -15,11 +17,14 @@ from torchode._fit.model import Model
 from torchode._local.levenberg_marquardt import Box, Quadratic, reach
 from torchode._operators.products import gram_matrix, matrix_product
 
-_LEAST_SCALE = (
-    1e-4  # Tuned. Of the reach: the scale of a parameter at 0, before any slope is known.
-)
+if TYPE_CHECKING:
+    from torchode._fit.compiling import StepCompiler
+
+# Tuned. Of the reach: the scale of a parameter at 0, before any slope is known.
+_LEAST_SCALE = 1e-4
 
 Rows = Tensor | slice
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Curves(NamedTuple):
@@ -39,6 +44,17 @@ class Curves(NamedTuple):
     noise: Tensor  # (curves,): the same of the model's values; `rounding` unless found to be more
     box: Box
     guess: Tensor | None  # (curves or 1, P)
+    compiler: "StepCompiler | None" = None
+
+    @property
+    def compiling(self) -> bool:
+        return self.compiler is not None and self.compiler.compiling
+
+    def compiled(self, function: Function) -> Function:
+        """A pure function that does not call the model, compiled if the descents are by now."""
+        if self.compiler is None or not self.compiling:
+            return function
+        return cast(Function, self.compiler.for_step(function, self))
 
     @property
     def total(self) -> int:
@@ -119,15 +135,21 @@ class Curves(NamedTuple):
 
         `curvature` is J' J at a point nearby, if there is one.
         """
+        beside, slices = self.compiled(Curves._beside)(self, x, curvature), self.slices(2)
+        fused = self.compiler.for_model(Curves._fused_products, self) if self.compiler else None
+        parts = [
+            (fused and fused(self.take(rows), x[rows], beside[rows]))
+            or self._products(x[rows], beside[rows], rows)
+            for rows in slices
+        ]
+        cost, products = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
+        return self.compiled(_per_step)(cost, products, x, beside)
+
+    def _beside(self, x: Tensor, curvature: Tensor | None) -> Tensor:
+        """Each parameter after a step towards its farther bound."""
         lower, upper = self.box.lower, self.box.upper
         step = self.difference_steps(x, curvature)
-        beside = torch.where(upper - x >= x - lower, x + step, x - step).clamp(lower, upper)
-        parts = [self._products(x[rows], beside[rows], rows) for rows in self.slices(2)]
-        cost, products = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
-        per_step = (1 / (beside - x)).nan_to_num(posinf=0)  # A fixed parameter has no step.
-        curvature = products[:, 1:] * per_step[:, :, None] * per_step[:, None]
-        usable = (cost + curvature.diagonal(dim1=1, dim2=2).sum(1)) < torch.inf
-        return Quadratic(cost.where(usable, torch.inf), products[:, 0] * per_step, curvature)
+        return torch.where(upper - x >= x - lower, x + step, x - step).clamp(lower, upper)
 
     def _products(self, x: Tensor, beside: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
         """The cost, and the products (rows, 1 + P, P) of the residual and the differences."""
@@ -142,13 +164,28 @@ class Curves(NamedTuple):
             columns = self.whitened(columns)
             values = columns[:, :1]
         # A weight of 0 removes all but NaN from a gap, and masks are slow.
-        if self.weight is not None and may_have_any(~columns.sum().isfinite()):
+        if self.weight is not None and _may_have_nan(columns):
             columns = self._without_gaps(columns, rows)
             values = columns[:, :1]
         terms, columns[:, :1], factor = self.misfit(values, rows)
         if factor is not None:
             columns[:, 1:] *= factor
         return terms.sum((1, 2)), gram_matrix(columns)[:, :, 1:]
+
+    def _fused_products(self, x: Tensor, beside: Tensor) -> tuple[Tensor, Tensor]:
+        """The same for the compiler, which needs no help to save copies, and fails on views."""
+        rows = slice(None)
+        values, *others = self.variants(x[:, None], beside[:, None], self.free)
+        changes = {k: other - values for k, other in zip(self.free, others, strict=True)}
+        columns = torch.cat(
+            [changes.get(k, torch.zeros_like(values)) for k in range(x.shape[1])], 1
+        )
+        values, columns = (
+            self._without_gaps(self.whitened(one), rows) for one in (values, columns)
+        )
+        terms, residual, factor = self.misfit(values, rows)
+        columns = columns if factor is None else columns * factor
+        return terms.sum((1, 2)), matrix_product(torch.cat([residual, columns], 1), columns.mT)
 
     def difference_steps(
         self, x: Tensor, curvature: Tensor | None, central: bool = False
@@ -193,3 +230,16 @@ class Curves(NamedTuple):
 
     def _x_of(self, rows: slice) -> Tensor:
         return self.x[:, rows] if self.model.own_x else self.x
+
+
+def _per_step(cost: Tensor, products: Tensor, x: Tensor, beside: Tensor) -> Quadratic:
+    """From the `products` of differences to those of slopes."""
+    per_step = (1 / (beside - x)).nan_to_num(posinf=0)  # A fixed parameter has no step.
+    curvature = products[:, 1:] * per_step[:, :, None] * per_step[:, None]
+    usable = (cost + curvature.diagonal(dim1=1, dim2=2).sum(1)) < torch.inf
+    return Quadratic(cost.where(usable, torch.inf), products[:, 0] * per_step, curvature)
+
+
+def _may_have_nan(values: Tensor) -> bool:
+    """Or an infinity. Only on a CPU is it worth a sum to find out."""
+    return devices.kind_of(values.device) != "cpu" or may_have_any(~values.sum().isfinite())

@@ -34,6 +34,7 @@ class Job:
     terms: Terms
     seed: int
     dtype: torch.dtype
+    compile: bool | str
 
     def take(self, rows: Any) -> "Job":
         data, parameters = self.data.take(rows), self.parameters.take(rows)

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchode._backends.devices import moved
 from torchode._fit.varied import Varied
 
 
@@ -40,8 +41,15 @@ class Model:
         """If not, it is called for one set of parameters at a time, each a scalar."""
         return bool(self.axes or self.stacks)
 
+    @property
+    def _gets_varied(self) -> bool:
+        """The compiler cannot trace those objects."""
+        return self.takes_varied and not torch.compiler.is_dynamo_compiling()
+
     def __call__(self, x: Tensor, points: Tensor, n: int) -> Tensor:
         """`points` (curves, sets, P) -> (curves, sets, n). The values may be a view."""
+        if torch.compiler.is_dynamo_compiling():
+            return self._at_once(x, points, n)
         with np.errstate(all="ignore"):  # A box may have corners in which the model overflows.
             return self._at_once(x, points, n) if self.batched else self.one_by_one(x, points, n)
 
@@ -69,10 +77,8 @@ class Model:
 
         Both are (curves, sets, P), and each of the values is (curves, sets, n).
         """
-        if not self.takes_varied:
-            every = points[:, None].repeat(1, 1 + len(changed), 1, 1)
-            for place, k in enumerate(changed, 1):
-                every[:, place, :, k] = others[..., k]
+        if not self._gets_varied:
+            every = _each_changed(points, others, changed)
             return list(self(x, every.flatten(1, 2), n).unflatten(1, every.shape[1:3]).unbind(1))
         pairs = enumerate(zip(self._columns(points), self._columns(others), strict=True))
         varied = [Varied(value, {k: other} if k in changed else {}) for k, (value, other) in pairs]
@@ -83,7 +89,7 @@ class Model:
 
     def _at_once(self, x: Tensor, points: Tensor, n: int) -> Tensor:
         x, columns = self._batched_x(x, points), self._columns(points)
-        if self.takes_varied:  # Without variants, for the faster functions alone.
+        if self._gets_varied:  # Without variants, for the faster functions alone.
             found = self._call(x, [Varied(one, {}) for one in columns]).value
         else:
             found = self._call(x, columns)
@@ -126,7 +132,7 @@ class Model:
                         raise
                     continue
                 rows[place] = self._one_curve(returned, points, count)
-            values[curve, :, given] = torch.as_tensor(rows).to(values)
+            values[curve, :, given] = self._as_tensor(rows, points)
         return values
 
     def _one_curve(self, returned: Any, like: Tensor, n: int) -> Any:
@@ -157,7 +163,7 @@ class Model:
         values, batch = self._as_tensor(returned, points), points.shape[:2]
         if self.stacks == "first" or (self.stacks and isinstance(returned, list | tuple)):
             values = values.movedim(0, -1)
-        if values.numel() == batch.numel() * n:
+        if values.numel() == batch[0] * batch[1] * n:
             return values.reshape(*batch, n)  # A model of an image often ends in ravel().
         sizes = zip(reversed(values.shape), (n, *reversed(batch)), strict=False)
         if values.ndim > 3 or any(size not in (1, wanted) for size, wanted in sizes):
@@ -180,7 +186,18 @@ class Model:
                 "the model returned complex numbers, but y is real; give a complex y, or return "
                 "what was measured, such as the absolute value"
             )
-        return returned.detach().to(like.device, self._dtype(like))
+        return moved(returned.detach(), like.device, self._dtype(like))
+
+
+def _each_changed(points: Tensor, others: Tensor, changed: Sequence[int]) -> Tensor:
+    """(curves, 1 + changed, sets, P): `points`, then with each parameter as in `others`."""
+    if torch.compiler.is_dynamo_compiling():  # With symbolic sizes, it fails to write to a view.
+        places = torch.arange(points.shape[2], device=points.device)
+        return torch.stack([points, *(others.where(places == k, points) for k in changed)], 1)
+    every = points[:, None].repeat(1, 1 + len(changed), 1, 1)
+    for place, k in enumerate(changed, 1):
+        every[:, place, :, k] = others[..., k]
+    return every
 
 
 def without_gaps(x: Tensor) -> Tensor:

@@ -149,7 +149,9 @@ def _for_curves(numbers: Any, what: str, curves: Shape) -> Tensor:
 
 
 def _joined(columns: list[Tensor]) -> Tensor:
-    return torch.stack(torch.broadcast_tensors(*columns), 1) if columns else torch.empty(1, 0, 2)
+    if not columns:
+        return torch.empty(1, 0, 2, device="cpu")
+    return torch.stack(torch.broadcast_tensors(*columns), 1)
 
 
 def _read_guess(p0: Any, names: tuple[str, ...], box: Tensor, curves: Shape) -> Tensor:

@@ -69,13 +69,13 @@ def _draw(ax: Any, curve: Data, fitted: Callable[[Tensor | None], Tensor]) -> No
     x = x[0, 0] if curve.own_x and not curve.several else x
     # Several variables have no common axis.
     if x.shape != y.shape or not x.isfinite().any() or curve.residuals:
-        x = along = torch.arange(len(y))
+        x = along = torch.arange(len(y), device=y.device)
         line = fitted(None)
         ax.set_xlabel("point", fontsize="x-small")
     else:
         known = x[x.isfinite()]
         low, high = float(known.min()), float(known.max())
-        along = torch.linspace(low, high, _LINE_POINTS, dtype=x.dtype)
+        along = torch.linspace(low, high, _LINE_POINTS, dtype=x.dtype, device=x.device)
         if 0 < 100 * low < high and known.median() < high / 10:
             along = torch.from_numpy(np.geomspace(low, high, _LINE_POINTS))
             ax.set_xscale("log")

@@ -23,7 +23,7 @@ def with_noise_measured(curves: Curves, x: Tensor, wanted: Tensor) -> tuple[Curv
     some = curves.take(rows)
     levels = [_noise(some.take(part), x[rows[part]]) for part in some.slices(2 * noise.SAMPLES)]
     level = torch.cat(levels)
-    changed = noise.disagree(level, some.noise) & (level > 0)
+    changed = (noise.disagree(level, some.noise) & (level > 0)).nonzero()[:, 0]
     rows = rows[changed]
     return curves._replace(noise=curves.noise.index_put((rows,), level[changed])), rows
 

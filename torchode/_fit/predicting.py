@@ -36,7 +36,6 @@ class Predictor:
             self._shared = to_tensor(x.shared, params.device, params.dtype)
             self._length = model.length_for(self._shared, params[self._fitted[:1]])
 
-    @torch.no_grad()
     def values(self, rows: Tensor, points: Tensor) -> Tensor:
         """(rows, sets, m) at `points` (rows, sets, P). They are NaN where x is."""
         if not self._own:

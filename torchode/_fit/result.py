@@ -12,6 +12,7 @@ from torchode._fit import band
 from torchode._fit.data import read_x
 from torchode._fit.job import Job
 from torchode._fit.model import Model
+from torchode._fit.modes import fitting_mode
 from torchode._fit.outcome import ADVICE, SUCCESSES, Outcome, Reason
 from torchode._fit.predicting import Abscissa, Predictor
 from torchode._inputs.arguments import read_number
@@ -121,12 +122,14 @@ class Fits:
         """With one axis for the curves."""
         return tensor.reshape(len(self._data), *tensor.shape[len(self._data.shape) :])
 
+    @fitting_mode()
     def _values(self, rows: Any, x: Abscissa) -> Tensor:
         """(rows, m). An x of each curve's own has those rows alone."""
         params = self._flat(self.params)[rows]
         predictor = Predictor(self._usable_model(), self._data, x, params)
         return predictor.table(1, lambda part: predictor.values(part, params[part, None])[:, 0])
 
+    @fitting_mode()
     def _band(
         self, rows: Any, x: Abscissa, level: float, prediction: bool = False, sigma: Any = None
     ) -> tuple[Tensor, Tensor]:

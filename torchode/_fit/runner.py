@@ -1,12 +1,8 @@
-"""Working through the curves in blocks that fit the memory, here or on an executor's workers."""
+"""Working through the curves in blocks that fit the memory."""
 
-import collections
 import contextlib
-import dataclasses
 import math
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -14,22 +10,19 @@ from torch import Tensor
 
 from torchode._backends import devices
 from torchode._engine.progress_bar import QUIET_SECONDS, someone_is_watching
-from torchode._engine.scheduler import engine_mode
+from torchode._fit.compiling import StepCompiler, compiler_for
 from torchode._fit.conclusion import at_guess, conclude
 from torchode._fit.curves import Curves
 from torchode._fit.job import Job
 from torchode._fit.joint.course import fit_jointly
 from torchode._fit.outcome import Outcome, Reason
-from torchode._fit.preparing import prepared
 from torchode._fit.search.course import search
-from torchode._parallel.workers import Parcel, count_workers, submit
 from torchode._tree import map_tensors
 
 _CPU_ROOM, _GPU_ROOM = 2**17, 2**25  # Values at a time: to stay in the cache, or fill a card.
 _CPU_STATE, _GPU_STATE = 2**21, 2**27  # Numbers in the descents of a race.
 _COPIES = 40  # Of the room or the state, that are alive at the worst moment; with a margin.
 _SLOW_BLOCK = 32  # Curves, for a model that takes one set at a time: the bar must move.
-_UNKNOWN_WORKERS = 16
 
 Advance = Callable[[int], Any]  # Counts finished curves.
 
@@ -49,13 +42,15 @@ def run_here(job: Job, table: Outcome, advance: Advance) -> None:
         room, state = min(room, most), min(state, 4 * most)
     limits = Limits(room, max(1, state // (n + 4 * len(job.model.names) ** 2)))
     devices.keep_freed_memory()
-    start = 0
+    compiler, start = compiler_for(job.compile, job.model, device), 0
     while start < total:
         size = _block_size(job, total - start, limits)
+        if compiler is not None:
+            compiler.share_begun = (start + size) / total
         try:
             # Small operations are faster so, but a model in torch may want to use autograd.
-            with torch.inference_mode(job.model.in_numpy), torch.no_grad():
-                _run_block(job, table, slice(start, start + size), limits, advance)
+            with torch.inference_mode(job.model.in_numpy and not compiler), torch.no_grad():
+                _run_block(job, table, slice(start, start + size), limits, compiler, advance)
             start += size
         except (RuntimeError, MemoryError) as error:
             at_least = limits.descents == 1 and limits.room <= n
@@ -71,9 +66,17 @@ def _block_size(job: Job, left: int, limits: Limits) -> int:
     return math.ceil(left / math.ceil(left / most))
 
 
-def _run_block(job: Job, table: Outcome, rows: slice, limits: Limits, advance: Advance) -> None:
+def _run_block(
+    job: Job,
+    table: Outcome,
+    rows: slice,
+    limits: Limits,
+    compiler: StepCompiler | None,
+    advance: Advance,
+) -> None:
     table = map_tensors(lambda column: column[rows], table)
     curves, reason = job.take(rows).load(limits.room, table.cost.device)
+    curves = curves._replace(compiler=compiler)
     waiting = table.reason == Reason.UNFINISHED  # All, unless memory ran out in this block before.
     table.reason.copy_(reason.where(waiting, table.reason))
     usable = (table.reason == Reason.UNFINISHED).nonzero()[:, 0]
@@ -93,51 +96,6 @@ def _fit(block: Curves, job: Job, limits: Limits) -> Iterator[tuple[Tensor, Outc
         return
     for standing in search(block, job.seed, limits.descents) if job.search else [at_guess(block)]:
         yield standing.rows, conclude(block, standing, job)
-
-
-def run_spread(job: Job, table: Outcome, advance: Advance, executor: Executor, device: Any) -> None:
-    """Like `run_here`. Only a few parts are under way at a time, since each is a copy."""
-    total, n = len(job.data), job.data.length
-    workers = count_workers(executor) or _UNKNOWN_WORKERS
-    size = max(1, min(math.ceil(total / (2 * workers)), 2 * _CPU_STATE // n))
-    sent: collections.deque[tuple[slice, Future[Parcel]]] = collections.deque()
-
-    def collect() -> None:
-        rows, future = sent[0]
-        table.write(rows, future.result().open())
-        advance(len(table.cost[rows]))
-        sent.popleft()
-
-    try:
-        for start in range(0, total, size):
-            rows = slice(start, start + size)
-            # A slice that is not copied would be sent with all of its storage.
-            part = job.take(rows)
-            data, parameters = map_tensors(_own_copy, (part.data, part.parameters))
-            part = dataclasses.replace(part, data=data, parameters=parameters)
-            sent.append((rows, submit(executor, partial(_run_part, part), device)))
-            if len(sent) > 2 * workers:
-                collect()
-        while sent:
-            collect()
-    finally:
-        for rows, future in sent:
-            if not future.cancel() and future.done() and future.exception() is None:
-                table.write(rows, future.result().open())
-
-
-def _own_copy(tensor: Tensor) -> Tensor:
-    return tensor.to("cpu", copy=True)
-
-
-@engine_mode()
-def _run_part(job: Job, device: Any) -> Parcel:
-    device = devices.resolve_device(device, job.dtype == torch.float32)
-    if devices.kind_of(device) != "cpu":  # The caller tried the model on its CPU only.
-        job, _ = prepared(job, device)
-    table = job.blank(device)
-    run_here(job, table, lambda count: None)
-    return Parcel(map_tensors(Tensor.cpu, table))
 
 
 @contextlib.contextmanager

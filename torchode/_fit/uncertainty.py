@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchode._fit.curves import Curves
+from torchode._fit.factoring import singular_directions
 from torchode._local.levenberg_marquardt import Box, Iterate
 from torchode._operators.products import solve
 from torchode._tree import join_trials
@@ -90,9 +91,7 @@ def pseudo_inverse(columns: Tensor, errors: Tensor) -> Inverse:
     """By singular values, from what `jacobian` returns. Slopes within the noise count as 0."""
     length = torch.linalg.vector_norm(columns, dim=2)
     scale = (1 / length).where(length > _VISIBLE * errors, 0)
-    # Zeros below give even a curve of fewer points than parameters all its singular values.
-    matrix = torch.nn.functional.pad(columns * scale[..., None], (0, columns.shape[1])).mT
-    _, singular, directions = torch.linalg.svd(matrix, full_matrices=False)
+    singular, directions = singular_directions(columns * scale[..., None])
     precision = torch.finfo(columns.dtype).eps ** 0.5
     least = (directions.abs() * (errors * scale)[:, None]).sum(2).clamp(min=precision)
     null = (singular < least)[..., None]

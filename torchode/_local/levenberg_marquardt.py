@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchode._backends.branching import rows_to_visit
+from torchode._backends.branching import count_if_free
 from torchode._operators.products import matrix_product, solve
 from torchode._tree import take_trials
 
@@ -20,6 +20,7 @@ _GEOMETRIC_REACH = 3.0  # Tuned: e-folds that count as the width of a geometric 
 _MOST_REACH = 10.0  # Tuned: magnitudes of a coordinate that count as its width in a wider box.
 # Both are tuned. The quadratic is exact in a linear coordinate: less damping, and longer steps.
 _LINEAR_STIFFNESS, _LINEAR_REACH = 1e-3, 1e12
+HIDDEN_ROUNDINGS = 4  # Tuned. A reduction of fewer roundings of the cost cannot be seen.
 _PINNED = 1e20  # On the diagonal, this decides a coordinate's step whatever the others do.
 
 
@@ -91,8 +92,12 @@ class _Equations(NamedTuple):
     held: Tensor  # (descents, D)
 
     def solved(self, pinned: Tensor, sides: Tensor) -> Tensor:
-        matrix = self.curvature.clone()
-        matrix.diagonal(dim1=1, dim2=2).add_(self.damping.masked_fill(pinned, _PINNED))
+        damping = self.damping.masked_fill(pinned, _PINNED)
+        if torch.compiler.is_dynamo_compiling():  # With symbolic sizes, it cannot write to a view.
+            matrix = self.curvature + torch.diag_embed(damping)
+        else:
+            matrix = self.curvature.clone()
+            matrix.diagonal(dim1=1, dim2=2).add_(damping)
         return solve(matrix, sides[..., None])[..., 0]
 
 
@@ -109,7 +114,12 @@ def propose(iterate: Iterate, box: Box) -> Proposal:
     unbounded = wrapped(_moved(x, step * scale, box), box)
     new, reduction = unbounded.clamp(box.lower, box.upper), decrement
     stopped = new != unbounded
-    if len(rows := rows_to_visit(stopped.any(1))):
+    meets_bound = stopped.any(1)
+    count = count_if_free(meets_bound)
+    if count is None:  # For the other rows, this changes nothing.
+        new, reduction = _along_bounds(equations, x, new, stopped, box)
+    elif count:
+        rows = meets_bound.nonzero()[:, 0]
         some = take_trials((equations, x, new, stopped), rows)
         adapted, predicted = _along_bounds(*some, box.take(rows))
         new, reduction = new.index_copy(0, rows, adapted), reduction.index_copy(0, rows, predicted)
@@ -136,7 +146,7 @@ def accept(iterate: Iterate, proposal: Proposal, there: Quadratic) -> Iterate:
     relief = (1 - (2 * gain_ratio.clamp(0, 1) - 1) ** 3).clamp(min=_FASTEST_RELIEF)
     eps = torch.finfo(relief.dtype).eps
     # A step that rounding hides has not failed: it was too short.
-    hidden = proposal.predicted_reduction.abs() < 4 * eps * iterate.cost
+    hidden = proposal.predicted_reduction.abs() < HIDDEN_ROUNDINGS * eps * iterate.cost
     factor = torch.where(better, relief, iterate.growth).masked_fill(hidden, _FASTEST_RELIEF)
     return Iterate(
         torch.where(better[:, None], proposal.x, iterate.x),

@@ -42,7 +42,7 @@ def fit_jointly(block: Curves, job: Job, most_descents: int) -> Outcome:
         if not (job.search and _has_moved_far(curves, found, joint)):
             break
         values = joint.shared.x
-        block = block._replace(guess=standing.best.x.index_copy(0, found.rows, joint.own.x))
+        block = block._replace(guess=put_trials(standing.best.x, found.rows, joint.own.x))
     if curves.loss.name == "poisson" and has_negative_mean(curves, joint.own.x).any():
         for loss in curves.loss.stiffer(curves.y.dtype):
             joint, converged = descend(curves._replace(loss=loss), axes, joint.own.x, 1, _STEPS)

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchode._fit import uncertainty
 from torchode._fit.curves import Curves
+from torchode._fit.factoring import triangular_factor
 from torchode._fit.uncertainty import Inverse
 from torchode._local.levenberg_marquardt import Iterate
 from torchode._tree import join_trials
@@ -48,6 +49,6 @@ def _eliminated(
     own = uncertainty.pseudo_inverse(columns, errors)
     response = -own.matrix @ (columns @ border.mT)
     remainder = border + response.mT @ columns
-    root = torch.linalg.qr(torch.nn.functional.pad(remainder, (0, len(axes))).mT, mode="r").R
-    response[:, axes] = torch.eye(len(axes)).to(response)
+    root = triangular_factor(remainder)
+    response[:, axes] = torch.eye(len(axes), dtype=x.dtype, device=x.device)
     return own, response, root, (response.abs() * errors[..., None]).sum(1)

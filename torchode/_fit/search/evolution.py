@@ -15,7 +15,7 @@ from torchode._operators.population import fittest
 from torchode._operators.selection import replace
 
 SIZE = 32  # Of a population. Tuned, as are the others.
-_GENERATIONS = 60  # For each free parameter.
+_GENERATIONS = 60  # For each free parameter. A multiple of `_LOOK`.
 _F, _CR = (0.3, 0.9), 0.9  # F is dithered within its range.
 _DECADES = 3  # Below a parameter's scale, over which the first hops are spread.
 _HOPS = 8  # Among which each first member is the best.
@@ -28,17 +28,18 @@ def evolved(curves: Curves, best: Tensor, seed: int) -> Tensor:
     found, rows = best.clone(), torch.arange(curves.total, device=best.device)
     x = _first_population(curves, best, seed)
     cost = curves.costs(x)
-    for generation in range(1, 1 + _GENERATIONS * len(curves.free)):
-        trial = _trials(curves, x, cost, seed, generation)
-        trial_cost = curves.costs(trial)
-        survives = trial_cost <= cost  # A tie moves on, so that a population can cross a plateau.
-        x, cost = replace(x, cost, trial, trial_cost, survives)
-        if generation % _LOOK == 0:
-            found[rows] = fittest(x, cost)[:, 0]
-            live = clearly_below(cost.amin(1), cost.amax(1), curves).nonzero()[:, 0]
-            if not len(live):
-                break
-            curves, rows, x, cost = curves.take(live), rows[live], x[live], cost[live]
+    for first in range(1, 1 + _GENERATIONS * len(curves.free), _LOOK):
+        for donors, F, from_mutant in zip(*_draws(seed, first, x), strict=True):
+            mutant = rand_1(x, cost, F, *x[:, donors].unbind(1))
+            trial = starts.inside(curves, torch.where(from_mutant, mutant, x))
+            trial_cost = curves.costs(trial)
+            survives = trial_cost <= cost  # A tie moves on, so that a population crosses a plateau.
+            x, cost = replace(x, cost, trial, trial_cost, survives)
+        found[rows] = fittest(x, cost)[:, 0]
+        live = clearly_below(cost.amin(1), cost.amax(1), curves).nonzero()[:, 0]
+        if not len(live):
+            break
+        curves, rows, x, cost = curves.take(live), rows[live], x[live], cost[live]
     return found
 
 
@@ -53,13 +54,15 @@ def _first_population(curves: Curves, best: Tensor, seed: int) -> Tensor:
     return torch.cat([best[:, None], members], 1)
 
 
-def _trials(curves: Curves, x: Tensor, cost: Tensor, seed: int, generation: int) -> Tensor:
-    random = samples.stream(seed, _FIRST_STEP + generation)
-    donors = x[:, random.donors("donors", SIZE, 3)[0].to(x.device)].unbind(1)
-    F = _F[0] + (_F[1] - _F[0]) * random.uniform("F", SIZE).to(x)
-    from_mutant = random.chance_but_one(
-        "crossover", torch.tensor(_CR, device="cpu"), SIZE, x.shape[2]
-    )
-    return starts.inside(
-        curves, torch.where(from_mutant.to(x.device), rand_1(x, cost, F, *donors), x)
-    )
+def _draws(seed: int, first: int, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The donors, F and crossover of each generation up to the next look, on the device of `x`.
+
+    They are sent together, since a copy to a GPU waits for it.
+    """
+    streams = [samples.stream(seed, _FIRST_STEP + first + k) for k in range(_LOOK)]
+    rate = torch.tensor(_CR, device="cpu")
+    donors = torch.cat([random.donors("donors", SIZE, 3) for random in streams])
+    dither = torch.stack([random.uniform("F", SIZE) for random in streams]).to(x)
+    from_mutant = [random.chance_but_one("crossover", rate, SIZE, x.shape[2]) for random in streams]
+    F = _F[0] + (_F[1] - _F[0]) * dither
+    return donors.to(x.device), F, torch.stack(from_mutant).to(x.device)

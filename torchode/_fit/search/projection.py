@@ -96,7 +96,7 @@ def _tables(
     bases = [other - base for other in others]
     huge = torch.finfo(base.dtype).max ** 0.45  # Finite, so that it counts for nothing in a gap.
     usable = sum(bases, base).abs() < huge
-    if not usable.all():
+    if may_have_any(~usable):
         base, bases = base.where(usable, huge), [basis.where(usable, 0) for basis in bases]
     return base if not linear or base.any() else None, bases
 

@@ -30,7 +30,7 @@ _ERROR = 0.01  # The share by which a cost must fall to show that more suspects 
 def usual_variance(block: Curves, standing: Standing) -> Tensor:
     """The median of the variances; NaN if there are none."""
     variance = _variance(block, standing)
-    return torch.cat([variance, variance.new_full((1,), torch.nan)]).nanmedian()
+    return variance.median() if len(variance) else variance.new_full((), torch.nan)
 
 
 def stands_out(block: Curves, standing: Standing, usual: Tensor) -> Tensor:

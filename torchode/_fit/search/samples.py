@@ -26,7 +26,8 @@ class Samples(NamedTuple):
 
 def stream(seed: int, step: int) -> Stream:
     """Random numbers on the CPU, as for one trial."""
-    key = trial_keys(seed, torch.zeros(1, dtype=torch.int64, device="cpu"))
+    with torch.device("cpu"):
+        key = trial_keys(seed, torch.zeros(1, dtype=torch.int64))
     return Stream(key, torch.tensor(step, device="cpu"), 1, torch.float64)
 
 
