@@ -11,6 +11,7 @@ import torch.utils._triton
 from torch._dynamo.device_interface import CudaInterface
 from torch._inductor import compile_fx
 from torch._inductor.graph import GraphLowering
+from torch.utils._python_dispatch import _disable_current_modes
 from torch.utils._pytree import tree_map_only
 
 _CUDA = torch.device("cuda", 0)
@@ -79,8 +80,8 @@ def _lower_for_cuda(graph: torch.fx.GraphModule, inputs: list[Any], **options: A
 def _make_buffer(shape: Any, strides: Any, dtype: torch.dtype) -> torch.Tensor:
     """Zeros are valid indices, for a rehearsal whose kernels compute nothing."""
     buffer = torch.empty_strided(shape, strides, dtype=dtype)
-    buffer.numpy().fill(0)
-    return buffer
+    with _disable_current_modes():  # A card would launch nothing here.
+        return buffer.zero_()
 
 
 def compile_for_cuda(

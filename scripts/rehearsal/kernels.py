@@ -16,13 +16,15 @@ from triton.runtime.interpreter import ReduceOps, TensorHandle
 
 _MOST_IN_A_BLOCK = 2**13
 _NUMPY_NAMES = {"atan": "arctan", "pow": "power", "nearbyint": "rint", "isfinited": "isfinite"}
+_SPELLED_OUT = {"rsqrt": lambda x: 1 / np.sqrt(x)}
 
 
 class _Libdevice:
     """CUDA's maths library, which the interpreter lacks."""
 
     def __getattr__(self, name: str) -> Any:
-        function = getattr(np, _NUMPY_NAMES.get(name, name), None) or getattr(scipy.special, name)
+        function = _SPELLED_OUT.get(name) or getattr(np, _NUMPY_NAMES.get(name, name), None)
+        function = function or getattr(scipy.special, name)
 
         def call(*arguments: Any) -> Any:
             first = next(one for one in arguments if hasattr(one, "handle"))

@@ -85,26 +85,36 @@ class Counts(NamedTuple):
     kernels: int  # Different ones, in all.
 
 
-def counted(objective: Callable[..., Any], bounds: Any, **settings: Any) -> Counts:
-    """Count a search. CUDA code is generated and launched, but tensor code finds the values."""
-    from rehearsal import codegen
-    from torchode._backends.graph import Graph
-    from torchode._engine.scheduler import Scheduler
+@contextlib.contextmanager
+def counting(counter: Counter, folder: Path | None = None) -> Iterator[list[str]]:
+    """Generate CUDA code and count its launches. Gives the kernels' sources.
 
-    counter, sources, steps = Counter(), [], []
-    call_graph, commit = Graph.__call__, Scheduler.commit
+    Tensor code finds the values, unless there is a `folder` from which to interpret the kernels.
+    """
+    from rehearsal import codegen, kernels
+    from torchode._backends.graph import Graph
+
+    sources, call_graph = [], Graph.__call__
 
     def make_kernel(source: str) -> Any:
         sources.append(source)
-        return types.SimpleNamespace(run=lambda *arguments, stream: counter.launch(arguments))
+        interpreted = folder and kernels.Interpreted(kernels.save(source, folder))
+
+        def run(*arguments: Any, stream: Any) -> None:
+            counter.launch(arguments)
+            if interpreted:
+                with _disable_current_modes():
+                    interpreted.run(*arguments)
+
+        return types.SimpleNamespace(run=run)
 
     def backend(graph: Any, inputs: list[Any], options: dict[str, Any]) -> Any:
         launcher = codegen.compile_for_cuda(graph, inputs, options, make_kernel)
 
         def run(*arguments: Any) -> Any:
             with counter:
-                launcher(*arguments)
-            return graph(*arguments)
+                launched = launcher(*arguments)
+            return launched if folder else graph(*arguments)
 
         return run
 
@@ -112,17 +122,22 @@ def counted(objective: Callable[..., Any], bounds: Any, **settings: Any) -> Coun
         with _disable_current_modes():
             return call_graph(*arguments)
 
+    with _compiling_with(backend), mock.patch.object(Graph, "__call__", uncounted), counter:
+        yield sources
+
+
+def counted(objective: Callable[..., Any], bounds: Any, **settings: Any) -> Counts:
+    """Count a search."""
+    from torchode._engine.scheduler import Scheduler
+
+    counter, steps, commit = Counter(), [], Scheduler.commit
+
     def noting(scheduler: Scheduler, place: int, batch: Any, after: Any) -> Any:
         coordinates = batch.trial_count * batch.pop_size * scheduler.plan.dim
         steps.append((counter.launches, counter.waits, counter.bytes_moved, coordinates))
         return commit(scheduler, place, batch, after)
 
-    with (
-        _compiling_with(backend),
-        mock.patch.object(Graph, "__call__", uncounted),
-        mock.patch.object(Scheduler, "commit", noting),
-        counter,
-    ):
+    with mock.patch.object(Scheduler, "commit", noting), counting(counter) as sources:
         torchode.minimize(objective, bounds, **settings)
     launches, waits, moved, _ = (
         last - first for first, last in zip(steps[0], steps[-1], strict=True)
