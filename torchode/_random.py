@@ -22,9 +22,10 @@ _MULTIPLIERS = (0x21F0AAAD, 0x735A2D97)  # A low-bias pair from Wellons's hash p
 
 
 def seed_words(seed: int) -> Tensor:
-    """Spread a seed of any size over four words: (4,)."""
+    """Spread a seed of any size over four words: (4,), on the CPU."""
     digest = hashlib.sha256(str(seed).encode()).digest()
-    return torch.tensor([int.from_bytes(digest[i : i + 4], "little") for i in range(0, 16, 4)])
+    words = [int.from_bytes(digest[i : i + 4], "little") for i in range(0, 16, 4)]
+    return torch.tensor(words, device="cpu")
 
 
 def _shifted(word: Tensor, bits: int) -> Tensor:
@@ -170,6 +171,6 @@ def stage_salt(stage: int) -> int:
 
 def trial_keys(seed: int, trial_numbers: Tensor) -> Tensor:
     """The key of each trial's stream: (trials,) below 2**32 -> (trials, 4)."""
-    keys = seed_words(seed).repeat(len(trial_numbers), 1)
+    keys = seed_words(seed).to(trial_numbers.device).repeat(len(trial_numbers), 1)
     keys[:, 0] ^= trial_numbers
     return keys

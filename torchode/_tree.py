@@ -21,10 +21,15 @@ _SEQUENCES = tuple, list
 def map_tensors(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
     """Apply `function` to each tensor of `tree`, and to its counterparts in `others`."""
     mapped: Any
-    if isinstance(tree, Tensor):
+    if tree is None:
+        mapped = None
+    elif isinstance(tree, Tensor):
         mapped = function(tree, *others)
     elif isinstance(tree, _SEQUENCES):
-        items = [map_tensors(function, *group) for group in zip(tree, *others, strict=True)]
+        if others:
+            items = [map_tensors(function, *group) for group in zip(tree, *others, strict=True)]
+        else:  # The usual case, which takes half as long this way.
+            items = [map_tensors(function, item) for item in tree]
         mapped = type(tree)(*items) if hasattr(tree, "_fields") else type(tree)(items)
     elif isinstance(tree, dict):
         mapped = {

@@ -16,6 +16,8 @@ from torch.testing import assert_close
 
 import torchode
 from torchode import Status, minimize
+from torchode._inputs.forms import Calling
+from torchode._inputs.objective import UserFunction
 
 BRIEF = {"method": "de", "pop_size": 6, "max_evals": 30, "tol": 0, "seed": 0, "history": "points"}
 
@@ -78,6 +80,13 @@ def assert_read_as_written(name, trials, size, dim):
 @pytest.mark.parametrize("name", [*IN_NUMPY, *IN_TORCH])
 def test_each_point_gets_the_value_that_it_has_alone(name, shape):
     assert_read_as_written(name, *shape)
+
+
+@pytest.mark.parametrize("name", IN_TORCH)
+def test_a_search_of_one_point_at_a_time_reads_it_as_written(name):
+    function = UserFunction(IN_TORCH[name], Calling(), None, is_constraints=False, trials=1)
+    for point in torch.tensor([[1.0, -2.0, 4.0], [-3.0, 0.5, 2.0]], dtype=torch.float64):
+        assert float(function(point.view(1, 1, 3))) == pytest.approx(IN_TORCH[name](point.clone()))
 
 
 @settings(max_examples=40)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch._C import _InferenceMode  # It takes a third off the cost of a small operation.
 
-from torchode._backends.branching import count_marked, may_have_any
+from torchode._backends.branching import count_if_free, count_marked
 from torchode._backends.devices import moved
 from torchode._backends.kernels import switch
 from torchode._backends.kernels.stream import KernelStream
@@ -61,29 +61,32 @@ class Compiled(NamedTuple):
 def gather_trials(plan: Plan, rows: range) -> Trials:
     """Put a slice of the plan's trials on the device."""
     part, count = slice(rows.start, rows.stop), len(rows)
-    with torch.device("cpu"):  # Whatever the default is: not every device has float64.
-        places = torch.arange(rows.start, rows.stop)
-        target = torch.full((count,), torch.nan) if plan.target is None else plan.target[part]
-        limits = map_tensors(lambda ends: ends[part], plan.limits)
-        fixed = Fixed(
-            method=bind(for_trials(plan.method, rows), count, plan.dtype),
-            box=make_box(plan.bounds[part], limits, plan.integer, plan.dtype),
-            key=trial_keys(plan.seed, plan.first_trial + places),
-            first_nit=torch.zeros_like(places),
-            # Not even an infinite target is reached without a finite value.
-            target=round_down(target.double().clamp(max=torch.finfo(plan.dtype).max), plan.dtype),
-            budget=torch.full((count,), plan.budget),
-            tol=torch.full((count,), plan.tol, dtype=plan.dtype),
-            integer=None if plan.integer is None else plan.integer.repeat(count, 1, 1),
-        )
-    data, x0 = map_tensors(lambda tensor: tensor[part], (plan.data, plan.x0))
+    # On the CPU, whatever the default is: not every device has float64.
+    places = torch.arange(rows.start, rows.stop, device="cpu")
+    if plan.target is None:
+        target = torch.full_like(places, torch.nan, dtype=plan.dtype)
+    else:  # Not even an infinite target is reached without a finite value.
+        target = round_down(plan.target[part].clamp(max=torch.finfo(plan.dtype).max), plan.dtype)
+    limits, data, x0 = map_tensors(lambda tensor: tensor[part], (plan.limits, plan.data, plan.x0))
+    box = make_box(plan.bounds[part], limits, plan.integer, plan.dtype)
+    fixed = Fixed(
+        method=bind(for_trials(plan.method, rows), count, plan.dtype),
+        box=map_tensors(torch.clone, box),  # A compiled step expects separate tensors.
+        key=trial_keys(plan.seed, plan.first_trial + places),
+        first_nit=torch.zeros_like(places),
+        target=target,
+        budget=torch.full_like(places, plan.budget),
+        tol=torch.full_like(target, plan.tol),
+        integer=None if plan.integer is None else plan.integer.repeat(count, 1, 1),
+    )
 
     def move(tensor: Tensor) -> Tensor:
         dtype = plan.dtype if tensor.is_floating_point() else tensor.dtype
-        return moved(tensor, plan.device, dtype).contiguous()
+        if tensor.dtype != dtype or tensor.device != plan.device:
+            tensor = moved(tensor, plan.device, dtype)
+        return tensor.contiguous()
 
-    # A compiled step expects every tensor to be a separate one.
-    return map_tensors(move, Trials(places, map_tensors(torch.clone, fixed), data, x0))
+    return map_tensors(move, Trials(places, fixed, data, x0))
 
 
 def _streams(fixed: Fixed) -> Lookahead | KernelStream:
@@ -171,52 +174,60 @@ class Batch(NamedTuple):
                 batch.trials.fixed, earlier, points, evaluation, step
             )
             check_state(state, self.trial_count, batch.in_stages)
-            after = BatchState(best, state, stopping.start_watch(cost))
+            watch = stopping.start_watch(cost)
             if batch.in_stages:
+                after = BatchState(best, state, watch)
                 return batch._replace(clock=batch._ticked(), state=after).next_stage().paused()
-            return batch._advanced_to(after, evaluation, step, None)
-        arguments = self.trials.fixed, self.state.best, state, points, evaluation
-        if compiled and self.trials.fixed.method._is_worth_compiling(state):
-            best, state = compiled.tell(*arguments)
+            return batch._advanced_to(best, state, watch, evaluation, step, None)
+        fixed, (best, _, watch) = self.trials.fixed, self.state
+        if not compiled:
+            with _InferenceMode(True):
+                best, state = ask_tell.tell(fixed, best, state, points, evaluation, step)
+                return self._advanced_to(best, state, watch, evaluation, step, None)
+        if fixed.method._is_worth_compiling(state):
+            best, state = compiled.tell(fixed, best, state, points, evaluation)
         else:
             with _InferenceMode(True):
-                best, state = ask_tell.tell(*arguments, step)
-        return self._advanced_to(
-            BatchState(best, state, self.state.watch), evaluation, step, compiled
-        )
+                best, state = ask_tell.tell(fixed, best, state, points, evaluation, step)
+        return self._advanced_to(best, state, watch, evaluation, step, compiled)
 
     def _ticked(self) -> Clock:
-        nit, nfev, *rest = self.clock
-        return Clock._make((nit + 1, nfev + self.pop_size, *rest))
+        clock = self.clock
+        return Clock(clock.nit + 1, clock.nfev + self.pop_size, *clock[2:])
 
     def _advanced_to(
-        self, after: BatchState, evaluation: Evaluation, step: Step, compiled: Compiled | None
+        self,
+        best: BestSoFar,
+        state: State,
+        watch: stopping.Watch,
+        evaluation: Evaluation,
+        step: Step,
+        compiled: Compiled | None,
     ) -> "Batch":
         """This batch after a step with the given outcome, and after the work between steps."""
-        trials, clock, (best, state, watch) = self.trials, self._ticked(), after
-        fixed = trials.fixed
+        trials, clock = self.trials, self._ticked()
+        fixed, method = trials.fixed, trials.fixed.method
         step = ask_tell.make_step(fixed, best.nfev, step.random)
         step.evaluation = evaluation
-        if fixed.method._review_is_due(state, clock):
+        if method._review_is_due(state, clock):
             if compiled:
                 state = compiled.review(fixed, best, state)
             else:
                 with _InferenceMode(True):
                     state = ask_tell.review(fixed, best, state, step)
-        state = fixed.method._between_steps(state, step, clock)
-        after = after if state is after.method else BatchState(best, state, watch)
+        state = method._between_steps(state, step, clock)
         batch = Batch(
             trials,
             clock,
             self.random,
             self.may_converge,
             state.x.shape[1],
-            after,
+            BatchState(best, state, watch),
             self.has_open_ends,
         )
-        may_have_ended = fixed.method._ends_by_itself and may_have_any(fixed.method._status(state))
+        may_have_ended = method._ends_by_itself and count_if_free(method._status(state)) != 0
         batch = batch.checked() if may_have_ended or stopping.is_due(clock.nit) else batch
-        return batch.paused() if self.in_stages else batch
+        return batch.paused() if method._in_stages else batch
 
     def with_status(self, status: Tensor) -> "Batch":
         best = self.state.best._replace(status=status)
@@ -226,6 +237,8 @@ class Batch(NamedTuple):
         """Mark the trials that have ended their stage. That freezes their counts."""
         status = self.state.best.status
         over = self.trials.fixed.method._stage_is_over(self.state.method)
+        if count_if_free(over) == 0:
+            return self
         ended = over & (status == Status.RUNNING)
         return self.with_status(status.masked_fill(ended, stopping.STAGE_OVER))
 
@@ -254,14 +267,14 @@ class Batch(NamedTuple):
     def checked(self, *, out_of_budget: bool = False) -> "Batch":
         """Mark the trials that have converged or failed, and with `out_of_budget` all others."""
         fixed, (best, state, watch) = self.trials.fixed, self.state
-        step = ask_tell.make_step(fixed, best.nfev, self.random)
         with _InferenceMode(True):
             verdict = torch.full_like(best.status, Status.MAX_EVALS if out_of_budget else 0)
             found_nothing = best.cost == torch.inf
             if fixed.method._ends_by_itself and state is not None:
                 ending = fixed.method._status(state)
-                verdict = torch.where(ending == Status.RUNNING, verdict, ending)
+                verdict = torch.where(ending.bool(), ending, verdict)  # RUNNING is 0.
             elif self.may_converge and state is not None:
+                step = ask_tell.make_step(fixed, best.nfev, self.random)
                 converged = fixed.method._converged(state, step)
                 if converged is None:
                     x = self.rounded(state.x)
@@ -271,10 +284,11 @@ class Batch(NamedTuple):
                 verdict = verdict.masked_fill(
                     stopping.escaped(best.x, best.cost, fixed.box), Status.UNBOUNDED
                 )
-            if not out_of_budget:
-                found_nothing &= stopping.may_give_up(best.nfev, best.nit)
-            verdict = verdict.masked_fill(found_nothing, Status.FAILED)
-            status = torch.where(best.status == Status.RUNNING, verdict, best.status)
+            if count_if_free(found_nothing) != 0:
+                if not out_of_budget:
+                    found_nothing &= stopping.may_give_up(best.nfev, best.nit)
+                verdict = verdict.masked_fill(found_nothing, Status.FAILED)
+            status = torch.where(best.status.bool(), best.status, verdict)
         return self._replace(state=BatchState(best._replace(status=status), state, watch))
 
     def running_rows(self) -> Tensor | None:

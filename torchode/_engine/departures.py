@@ -11,12 +11,12 @@ from torchode._result import Status
 
 
 class Departures(NamedTuple):
-    """Where the trials of a batch are bound. Each of them is in one of these."""
+    """Where the trials of a batch are bound."""
 
     staying: Batch | None
     ahead: list[Batch]  # At the start of a later stage.
     spent: list[Batch]  # They could go on, but cannot pay for their next step.
-    finished: list[Batch]
+    with_finished: list[Batch]  # Whole: to note all results is quicker than to pick some out.
 
 
 def sort_out(batch: Batch) -> Departures:
@@ -27,12 +27,12 @@ def sort_out(batch: Batch) -> Departures:
         beginning, spent, finished, passing = _split(passing.next_stage().checked().paused())
         departures.ahead.extend([beginning] if beginning else [])
         departures.spent.extend(spent)
-        departures.finished.extend(finished)
+        departures.with_finished.extend(finished)
     return departures
 
 
 def _split(batch: Batch) -> tuple[Batch | None, list[Batch], list[Batch], Batch | None]:
-    """The trials that stay, are spent, have finished, and have ended their stage."""
+    """The trials that stay, are spent, include the finished, and have ended their stage."""
     best = batch.state.best
     if best.status.is_meta:  # It has no values, so only the end of the budget ends it.
         return None, [batch], [], None
@@ -40,17 +40,19 @@ def _split(batch: Batch) -> tuple[Batch | None, list[Batch], list[Batch], Batch 
     running, passing = status == Status.RUNNING, status == STAGE_OVER
     used = nfev if batch.in_stages else np.full_like(nfev, batch.clock.nfev)
     can_pay = used + batch.pop_size <= batch.clock.budget
-    groups = running & can_pay, running & ~can_pay, ~running & ~passing, passing
-    staying, spent, finished, passing_on = (_part(batch, marked) for marked in groups)
+    groups = running & can_pay, running & ~can_pay, passing
+    staying, spent, passing_on = (_part(batch, marked) for marked in groups)
+    with_finished = [batch] if (~running & ~passing).any() else []
     if staying is not None:
         most = int(used[running & can_pay].max())
         staying = staying._replace(clock=staying.clock._replace(nfev=most))
-    return staying, [spent] if spent else [], [finished] if finished else [], passing_on
+    return staying, [spent] if spent else [], with_finished, passing_on
 
 
 def _part(batch: Batch, marked: np.ndarray) -> Batch | None:
-    if not marked.any():
+    rows = np.flatnonzero(marked)
+    if len(rows) == 0:
         return None
-    if marked.all():
+    if len(rows) == len(marked):
         return batch
-    return batch.take(torch.from_numpy(np.flatnonzero(marked)).to(batch.trials.rows.device))
+    return batch.take(torch.from_numpy(rows).to(batch.trials.rows.device))

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from torchode._backends.branching import may_have_any
 from torchode._engine.batch import Batch, Compiled, Offer
 from torchode._engine.point_log import PointLog
 from torchode._engine.visited import Visited
@@ -124,8 +125,10 @@ class Evaluator:
                     "differentiable=True needs gradients, but the objective's values carry none; "
                     "write it in differentiable torch operations"
                 )
+            if not self._plan.rules:
+                return Evaluation(values.detach(), gradient=gradient)
             found = differentiate_constraints(self.constraints, leaf, data, self._plan)
-        if gradient is None or (self._plan.rules and found.jacobian is None):
+        if gradient is None or found.jacobian is None:
             return found._replace(values=values.detach(), jacobian=None)
         return found._replace(values=values.detach(), gradient=gradient)
 
@@ -168,8 +171,8 @@ def or_flat(evaluation: Evaluation, x: Tensor) -> Evaluation:
 def _warn_of_useless_gradients(evaluation: Evaluation) -> None:
     if evaluation.gradient is None or evaluation.gradient.is_meta:
         return
-    useless = evaluation.gradient.isnan().flatten(1).all(1) & evaluation.values.isfinite().any(1)
-    if useless.any():
+    only_nan = evaluation.gradient.isnan().flatten(1).all(1)
+    if may_have_any(only_nan) and (only_nan & evaluation.values.isfinite().any(1)).any():
         warnings.warn(
             "the objective has values but only NaN for its gradients, as after nansum or where; "
             "replace gaps before any arithmetic. A search can also use Memetic(differences=True)",

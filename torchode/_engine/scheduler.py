@@ -55,6 +55,7 @@ class Scheduler:
             plan, one_batch, 2 * plan.dim + 16 + 5 * HISTORY_RECORDS * plan.history
         )
         self.capacity = self._sizing.capacity
+        self._may_be_brief = plan.method._in_stages or plan.method._ends_by_itself
         devices.keep_freed_memory()
         self.results = ResultTable(plan)
         self.batches: list[Batch | None] = []  # None is a batch whose trials have all finished.
@@ -116,11 +117,10 @@ class Scheduler:
         nit, status = batch.clock.nit, batch.state.best.status
         if batch.exhausted:
             return True
-        may_be_brief = batch.in_stages or self.plan.method._ends_by_itself
         if self._prompt or self.one_batch:
-            looks = may_be_brief or self.plan.target is not None or stopping.is_due(nit)
+            looks = self._may_be_brief or self.plan.target is not None or stopping.is_due(nit)
         else:
-            looks = nit % ROUND == 0 or (may_be_brief and nit in _EARLY_LOOKS)
+            looks = nit % ROUND == 0 or (self._may_be_brief and nit in _EARLY_LOOKS)
         if not looks or status.is_meta:  # The meta device has shapes, but no values.
             return False
         idle = count_marked(status)
@@ -128,8 +128,8 @@ class Scheduler:
         return idle > 0 and (self._prompt or 2 * idle >= batch.trial_count)
 
     def _part_ways(self, place: int, batch: Batch, started: int) -> Batch | None:
-        staying, ahead, spent, finished = sort_out(batch)
-        for one in (*finished, *(one.checked(out_of_budget=True) for one in spent)):
+        staying, ahead, spent, with_finished = sort_out(batch)
+        for one in (*with_finished, *(one.checked(out_of_budget=True) for one in spent)):
             self.results.write(one)
         # Beyond the memory of a wave, a larger budget has them start again from their best points.
         held = self._spent_bytes + sum(map(_bytes_of, spent)) if self.keeps_spent else 0

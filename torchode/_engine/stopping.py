@@ -28,7 +28,7 @@ def start_watch(cost: Tensor) -> Watch:
 
 def is_due(nit: int) -> bool:
     """Every 8 steps at first. Later the gaps grow, but stay within a sixteenth of the run."""
-    return nit > 0 and nit % max(8, (1 << nit.bit_length()) // 32) == 0
+    return nit % 8 == 0 and nit > 0 and nit % max(8, (1 << nit.bit_length()) // 32) == 0
 
 
 def may_give_up(nfev: Tensor, nit: Tensor) -> Tensor:

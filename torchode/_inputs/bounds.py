@@ -22,15 +22,17 @@ def as_float64(numbers: Any, name: str) -> Tensor:
 
 
 def _without_tensors(numbers: Any) -> Any:
+    if isinstance(numbers, (int, float)):
+        return numbers
     if isinstance(numbers, Tensor):
         return numbers.detach().cpu().double().numpy()
-    if isinstance(numbers, list | tuple | zip | map | GeneratorType):
+    if isinstance(numbers, (list, tuple, zip, map, GeneratorType)):
         return [_without_tensors(item) for item in numbers]
     if isinstance(numbers, Log | Choice):
         raise TypeError(f"got {numbers}, which only the bounds of a search itself may hold")
     if np.iscomplexobj(numbers):
         raise TypeError("got complex numbers")
-    return numbers if isinstance(numbers, int | float) else in_seconds(np.asarray(numbers))
+    return in_seconds(np.asarray(numbers))
 
 
 def describe_position(index: list[int], names: tuple[str, ...] = ()) -> str:
@@ -41,14 +43,13 @@ def describe_position(index: list[int], names: tuple[str, ...] = ()) -> str:
 
 def with_open_ends(bounds: Any) -> Any:
     """Nested pairs, with infinities for the ends that are None."""
-    if not isinstance(bounds, list | tuple | zip):
+    if not isinstance(bounds, (list, tuple, zip)):
         return bounds
     parts = [with_open_ends(part) for part in bounds]
     if len(parts) != 2:
         return parts
-    return [
-        end if part is None else part for part, end in zip(parts, (-np.inf, np.inf), strict=True)
-    ]
+    lower, upper = parts
+    return [-np.inf if lower is None else lower, np.inf if upper is None else upper]
 
 
 def read_bounds(bounds: Any, may_be_open: bool = False, names: tuple[str, ...] = ()) -> Tensor:

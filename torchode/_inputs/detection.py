@@ -13,7 +13,7 @@ from torch import Tensor
 from torchode._backends.devices import is_out_of_memory
 from torchode._inputs.errors import NoGradientError, ObjectiveError, RowMisuseError
 from torchode._inputs.failures import furthest, was_raised_on_purpose
-from torchode._inputs.forms import Form, Inputs, Way
+from torchode._inputs.forms import Form, Inputs, Way, is_one_point
 from torchode._inputs.trying import quietly, why_not
 from torchode._problem import Problem
 from torchode._tree import map_tensors
@@ -39,7 +39,7 @@ def find_way(user: "UserFunction", given: Inputs) -> tuple[Way | None, Tensor]:
         if not (is_suspect and _is_meant_for_one_point(user, given, values)):
             user.failures.any_value = True
             user.takes_a_batch_of_one = True
-            return Way(Form.BATCH) if given.x.shape[:2].numel() > 1 else None, values
+            return None if is_one_point(given.x) else Way(Form.BATCH), values
         refusal = ObjectiveError("the function mixes the points of a batch")
     # Outside the handler, so that the user's own error is not chained to a wrong guess.
     return _after_refusal(user, given, refusal)
@@ -53,7 +53,9 @@ def _is_meant_for_one_point(user: "UserFunction", given: Inputs, values: Tensor)
     as_trials = Inputs(pair.x.transpose(0, 1), data, None if pair.noise is None else pair.noise.T)
     with quietly(given.x.device):
         try:
-            if _agree(in_batch, user.batch(*as_trials).transpose(0, 1)):
+            if is_one_point(given.x):  # It has no other shape, and its copies show only an error.
+                user.batch(*map_tensors(lambda row: torch.cat([row, row]), given))
+            elif _agree(in_batch, user.batch(*as_trials).transpose(0, 1)):
                 return False
         except Exception:
             # It may be written for a batch of one trial. But x[:2] passes all coordinates on.

@@ -1,6 +1,7 @@
 """Points at which a user's function raised what `catch` names, or returned None."""
 
 import dis
+import functools
 import os
 import traceback
 from pathlib import Path
@@ -62,11 +63,15 @@ class Failures:
     def added_to(self, earlier: Failed | None) -> Failed | None:
         if self.first is None:
             return earlier
-        first = traceback.format_exception_only(self.first)[0].strip()
-        first = "it returned None" if isinstance(self.first, NoValueError) else first
-        return Failed(
-            self.count + (earlier.points if earlier else 0), earlier.first if earlier else first
-        )
+        if earlier is None:
+            return Failed(self.count, self._first_in_words)
+        return Failed(self.count + earlier.points, earlier.first)
+
+    @functools.cached_property
+    def _first_in_words(self) -> str:
+        if isinstance(self.first, NoValueError):
+            return "it returned None"
+        return traceback.format_exception_only(self.first)[0].strip()
 
 
 def furthest(errors: list[Exception]) -> Exception:

@@ -1,6 +1,7 @@
 """The forms in which a function may take its points, and calling it in each."""
 
 import enum
+import functools
 from collections.abc import Callable, Iterator
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -21,7 +22,7 @@ class Form(enum.Enum):
     POINT = "one tensor (D,)"
     ARRAY_POINT = "one array (D,)"
 
-    @property
+    @functools.cached_property
     def is_loop(self) -> bool:
         return self in (Form.POINT, Form.ARRAY_POINT)
 
@@ -66,6 +67,12 @@ class Calling(NamedTuple):
         if has_names:
             return Way(Form.POINT if self.gave_tensors else Form.ARRAY_POINT)
         return None if self.vectorized is None else Way(Form.POINT)
+
+
+def is_one_point(x: Tensor) -> bool:
+    """Of a batch (trials, n, D)."""
+    trials, count, _ = x.shape
+    return trials * count == 1
 
 
 def call(function: Callable[..., Any], x: Any, data: Any, noise: Any) -> Any:

@@ -5,19 +5,21 @@ A function of one point may take a batch without complaint, and even return the 
 """
 
 import contextlib
+import weakref
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils.weak import WeakIdKeyDictionary
 
 from torchode._inputs.trying import without_warning
 from torchode._tree import named_tensors
 
 _REDUCTIONS = {"sum", "mean", "prod", "amax", "amin", "max", "min", "std", "var", "median", "norm"}
 _ALONG_AN_AXIS = _REDUCTIONS | {"cumsum", "cumprod", "softmax", "sort", "flip", "unbind", "diff"}
+_MAY_ACT_ON_AN_AXIS = _ALONG_AN_AXIS | {"__getitem__", "roll"}
 
 
 class TensorWatch(TorchFunctionMode):
@@ -26,7 +28,8 @@ class TensorWatch(TorchFunctionMode):
     def __init__(self, x: Tensor) -> None:
         super().__init__()
         self._batch, self._points = x.shape[:2], x.shape[:2].numel()
-        self._is_mixed = WeakIdKeyDictionary({x: False})
+        # By id: a tensor that comes from x, and whether it is mixed. An id may be used again.
+        self._followed = {id(x): (weakref.ref(x), False)}
         self._left_for_numpy = False
         self._until_exit = contextlib.ExitStack()
 
@@ -36,7 +39,7 @@ class TensorWatch(TorchFunctionMode):
 
     def is_suspect(self, returned: Any) -> bool:
         """Whether the result may depend on several points at once."""
-        mixed = (self._is_mixed.get(one) for one in named_tensors(returned).values())
+        mixed = (self._is_mixed(one) for one in named_tensors(returned).values())
         return self._left_for_numpy or any(mixed)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -46,30 +49,36 @@ class TensorWatch(TorchFunctionMode):
         return result
 
     def _follow(self, name: str, args: Any, kwargs: dict[str, Any], result: Any) -> None:
-        sources = [one for one in _tensors((args, kwargs)) if one in self._is_mixed]
-        if not sources:
+        first, mixed = None, False
+        for one in _tensors((*args, *kwargs.values())):
+            if (is_mixed := self._is_mixed(one)) is not None:
+                first = one if first is None else first
+                mixed |= is_mixed
+        if first is None:
             return
         if name == "__array__" and not self._left_for_numpy:
             self._left_for_numpy = True
             # NumPy warns of being given a tensor, which the user did not ask for.
             self._until_exit.enter_context(without_warning("__array_wrap__"))
-        mixed = any(self._is_mixed[one] for one in sources)
-        mixed |= sources[0].shape[:2] == self._batch and _acts_on_first_axis(name, args, kwargs)
-        for one in _tensors(result):
-            self._is_mixed[one] = mixed or 0 < one.numel() < self._points
+        if name in _MAY_ACT_ON_AN_AXIS and first.shape[:2] == self._batch:
+            mixed |= _acts_on_first_axis(name, args, kwargs)
+        for one in _tensors((result,)):
+            self._followed[id(one)] = weakref.ref(one), mixed or 0 < one.numel() < self._points
+
+    def _is_mixed(self, tensor: Tensor) -> bool | None:
+        """None if it does not come from x."""
+        entry = self._followed.get(id(tensor))
+        return entry[1] if entry is not None and entry[0]() is tensor else None
 
 
-def _tensors(tree: Any) -> list[Tensor]:
-    if isinstance(tree, dict):
-        tree = list(tree.values())
-    if isinstance(tree, tuple | list):
-        return [
-            one
-            for part in tree
-            if isinstance(part, Tensor | tuple | list | dict)
-            for one in _tensors(part)
-        ]
-    return [tree] if isinstance(tree, Tensor) else []
+def _tensors(parts: Iterable[Any]) -> list[Tensor]:
+    found = []
+    for part in parts:
+        if isinstance(part, Tensor):
+            found.append(part)
+        elif isinstance(part, (tuple, list, dict)):
+            found += _tensors(part.values() if isinstance(part, dict) else part)
+    return found
 
 
 def _acts_on_first_axis(name: str, args: Any, kwargs: dict[str, Any]) -> bool:

@@ -10,7 +10,7 @@ from torchode._backends.devices import is_out_of_memory
 from torchode._inputs import detection
 from torchode._inputs.batches import BatchCaller
 from torchode._inputs.failures import EARLY_POINTS, Failures
-from torchode._inputs.forms import Calling, Form, Inputs, Way, call_at_once
+from torchode._inputs.forms import Calling, Form, Inputs, Way, call_at_once, is_one_point
 from torchode._inputs.inference import OrdinaryTensors
 from torchode._inputs.loops import Looper
 from torchode._inputs.reader import Reader
@@ -57,7 +57,7 @@ class UserFunction:
             )
         elif self.way is not None:
             values = self.in_way(self.way, Inputs(x, data, noise))
-        elif self.takes_a_batch_of_one and x.shape[:2].numel() == 1:
+        elif self.takes_a_batch_of_one and is_one_point(x):
             values = self.in_way(Way(Form.BATCH), Inputs(x, data, noise))
         else:
             self.way, values = detection.find_way(self, Inputs(x, data, noise))

@@ -11,20 +11,24 @@ from torchode._backends.devices import moved
 
 def as_tensor(returned: Any, like: Tensor, who: str) -> Tensor:
     """What a user's function gave, in the float type and on the device of `like`."""
-    if isinstance(returned, tuple | list) and returned and isinstance(returned[0], Tensor):
-        returned = torch.stack([as_tensor(item, like, who) for item in returned])
     if not isinstance(returned, Tensor):
-        array = np.array(returned)
-        if array.dtype.kind not in "biufc":
-            raise TypeError(f"{who} gave {returned!r:.60}; it must give numbers")
-        if np.ma.is_masked(returned):
-            array = np.where(returned.mask, np.nan, array)
-        returned = torch.from_numpy(array)
+        returned = _from_others(returned, like, who)
     if returned.dtype == like.dtype and returned.device == like.device:
         return returned
     if returned.is_complex():
         raise TypeError(f"{who} gave complex numbers; give real ones, such as their abs()")
     return moved(returned, like.device, like.dtype)
+
+
+def _from_others(returned: Any, like: Tensor, who: str) -> Tensor:
+    if isinstance(returned, tuple | list) and returned and isinstance(returned[0], Tensor):
+        return torch.stack([as_tensor(item, like, who) for item in returned])
+    array = np.array(returned)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{who} gave {returned!r:.60}; it must give numbers")
+    if np.ma.is_masked(returned):
+        array = np.where(returned.mask, np.nan, array)
+    return torch.from_numpy(array)
 
 
 def holds_booleans(returned: Any) -> bool:

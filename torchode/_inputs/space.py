@@ -35,6 +35,8 @@ def whole_numbers(bounds: Tensor) -> tuple[Tensor, Tensor]:
 
 def round_down(values: Tensor, dtype: torch.dtype) -> Tensor:
     """The greatest numbers of `dtype` that are not above the float64 `values`."""
+    if dtype == values.dtype:
+        return values
     rounded = values.to(dtype)
     return torch.where(rounded > values, rounded.nextafter(rounded - torch.inf), rounded)
 
@@ -55,6 +57,8 @@ def _rounded_inwards(
         # Half a unit of room at each end gives every integer an equal share of the box.
         low = torch.where(integer, low.ceil() - 0.5, low)
         high = torch.where(integer, high.floor() + 0.5, high)
+    if dtype == bounds.dtype:
+        return low, high
     lower, upper = -round_down(-low, dtype), round_down(high, dtype)
     too_narrow = lower > upper  # No number of this type lies inside: take the nearest.
     lower, upper = (torch.where(too_narrow, low.to(dtype), end) for end in (lower, upper))

@@ -74,6 +74,7 @@ def map_per_trial(function: Callable[[str, Any], Any], method: Settings) -> Sett
         if "range" in field.metadata
         else map_per_trial(function, value)
         for field, value in _fields(method)
+        if "range" in field.metadata or dataclasses.is_dataclass(value)
     }
     return with_fields(method, changes) if changes else method
 
@@ -100,10 +101,12 @@ def for_trials(method: Settings, rows: range) -> Settings:
 
 def bind(method: Settings, trials: int, dtype: torch.dtype) -> Settings:
     """Turn per-trial settings into tensors, so that other values need no other compilation."""
-    return map_per_trial(
-        lambda _, value: torch.tensor(value, dtype=dtype).expand(trials).reshape(-1, 1, 1).clone(),
-        method,
-    )
+
+    def bound(name: str, value: Any) -> torch.Tensor:
+        numbers = torch.tensor(value, dtype=dtype, device="cpu")
+        return numbers.expand(trials).reshape(-1, 1, 1).clone()
+
+    return map_per_trial(bound, method)
 
 
 def as_bound(value: PerTrial, like: torch.Tensor) -> torch.Tensor:
