@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from torchode._methods.gnode import GNO2DE as GNO2DE
     from torchode._methods.gnode import GNODE as GNODE
     from torchode._methods.jde import JDE as JDE
+    from torchode._methods.local import Local as Local
     from torchode._methods.lsrtde import LSRTDE as LSRTDE
     from torchode._methods.memetic import Memetic as Memetic
     from torchode._methods.opposition import CODE as CODE
@@ -70,6 +71,7 @@ _HOME_OF = {
     "LSRTDE": "_methods.lsrtde",
     "CMAES": "_methods.cmaes",
     "Memetic": "_methods.memetic",
+    "Local": "_methods.local",
     "Opposition": "_methods.opposition",
     "Method": "_methods.base",
     "minimize": "_minimize",

@@ -22,7 +22,7 @@ from torchode._step import Evaluation
 from torchode._tree import map_tensors, take_trials
 
 _CALLER = "the caller of tell"
-_BY_DIFFERENCES = "or use method=Memetic(differences=True)"
+_BY_DIFFERENCES = "or give the method differences=True, as in Memetic(differences=True)"
 
 
 class Population(NamedTuple):
@@ -141,8 +141,8 @@ class Optimizer:
     def population(self) -> Population | None:
         """The individuals of the `active` trials; when all are done, of those that ended last.
 
-        It is None before the first `tell`, and for `auto`, `cmaes` and `memetic`, which have no
-        lasting individuals.
+        It is None before the first `tell`, and for `auto`, `cmaes`, `memetic` and `local`, which
+        have no lasting individuals.
         """
         batch = self._batch or self._last
         if batch is None or batch.state is None or batch.state.method is None:
@@ -193,7 +193,7 @@ class Optimizer:
         told = _read_told("constraints", constraints, x), _read_told("equalities", equalities, x)
         if scheduler.plan.method._wants_gradients(offer.state):
             found = self._with_derivatives(x, data, gradients, any(told))
-        elif gradients is not None:
+        elif gradients is not None and not scheduler.plan.method._wants_gradients(None):
             raise ValueError('this method has no use for gradients; omit them, or use "memetic"')
         else:
             own = self._constraints(x, data)

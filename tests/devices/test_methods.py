@@ -31,7 +31,7 @@ def test_a_population_takes_the_cpus_path(method, on_both, device):
     assert_close(on_cpu.history.fun, on_device.history.fun, device)
 
 
-@pytest.mark.parametrize("method", ["auto", "memetic", Memetic(differences=True)], ids=str)
+@pytest.mark.parametrize("method", [*DESCENDING, Memetic(differences=True)], ids=str)
 def test_descents_end_at_the_cpus_minimum(method, on_both, device):
     on_cpu, on_device = on_both(
         lambda place: searched(
@@ -96,7 +96,7 @@ def test_a_constrained_population_takes_the_cpus_path(kind, on_both, device):
     ("method", "kind", "evals", "place"),
     [
         ("memetic", "function", 36, "given"),
-        ("memetic", "equality", 36, "default"),
+        ("local", "equality", 36, "default"),
         ("auto", "scipy", 45, "inferred"),
     ],
     indirect=["place"],

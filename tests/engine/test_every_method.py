@@ -10,6 +10,7 @@ import torchode
 from torchode import Status, minimize
 from torchode._methods import get_method
 
+WITH_GRADIENTS = "memetic", "local"
 WRAPPED = [torchode.Opposition(base, "centroid") for base in ("pso", "sade", "lshade", "auto")]
 pytestmark = pytest.mark.parametrize(
     "method",
@@ -53,7 +54,7 @@ def test_steps_neither_wait_for_the_device_nor_use_the_host(method, constrained)
     )
     for _ in range(3 if constrained else 10):
         x = optimizer.ask()
-        optimizer.tell(sphere(x), gradients=2 * (x - 1) if method == "memetic" else None)
+        optimizer.tell(sphere(x), gradients=2 * (x - 1) if method in WITH_GRADIENTS else None)
     assert optimizer.result().x.is_meta
     assert optimizer.result().x.shape == (2, 3)
 
@@ -102,7 +103,7 @@ def test_a_plateau_is_not_convergence(method):
     result = run(
         lambda x: torch.ones_like(x[..., 0]), box(2, 100), method, pop_size=30, max_evals=900
     )
-    assert result.status.tolist() == [Status.MAX_EVALS]
+    assert result.status.tolist() == [Status.STALLED if method == "local" else Status.MAX_EVALS]
 
 
 @pytest.mark.parametrize(("size", "dim"), [(4, 1), (101, 2), (1000, 2), (6, 1000)])
@@ -122,14 +123,15 @@ def test_extreme_sizes_work_or_name_the_minimum(method, size, dim):
 def test_a_resumed_run_is_bit_identical(method, tmp_path):
     shared = {"trials": 3, "target": [-2, -8, -100], "history": True, "max_evals": 720}
     whole = run(bumpy, box(3), method, **shared)
-    for calls in (1, 18):
+    steps = 6 if method == "local" else 18  # One descent is soon over.
+    for calls in (1, steps):
         with pytest.raises(KeyboardInterrupt):
             run(Spy(bumpy, calls), box(3), method, checkpoint=tmp_path / "run", **shared)
     spy = Spy(bumpy)
     resumed = run(spy, box(3), method, checkpoint=tmp_path / "run", **shared)
     assert_same(whole, resumed)
     assert torch.equal(whole.history.fun, resumed.history.fun)
-    assert len(spy.points) < whole.nfev.sum() - 12 * 15
+    assert len(spy.points) < whole.nfev.sum() - 12 * (3 if method == "local" else 15)
 
 
 def test_ask_and_tell_matches_minimize_with_all_features_at_once(method):
@@ -149,7 +151,7 @@ def test_ask_and_tell_matches_minimize_with_all_features_at_once(method):
     optimizer = torchode.Optimizer(bounds, method=method, **shared)
     while not optimizer.done:
         x, centre = optimizer.ask(), centres[optimizer.active]
-        gradients = 2 * (x - centre[:, None]) if method == "memetic" else None
+        gradients = 2 * (x - centre[:, None]) if method in WITH_GRADIENTS else None
         optimizer.tell(distance(x, centre), gradients=gradients)
     result = optimizer.result()
     assert_same(result, run(distance, bounds, method, **shared))

@@ -8,7 +8,7 @@ from torchode import Optimizer, Status, minimize
 from torchode._backends import sizing
 
 # The others pace themselves by the budget, or fit their last step to it.
-UNPACED = ["auto", "cmaes", "de", "ode", "rde", "qode", "code", "jde", "sade", "shade"]
+UNPACED = ["auto", "cmaes", "de", "ode", "rde", "qode", "code", "jde", "sade", "shade", "local"]
 
 
 def run(objective=bumpy, **settings):
@@ -18,14 +18,15 @@ def run(objective=bumpy, **settings):
 @pytest.mark.parametrize("method", ALL_METHODS)
 def test_it_goes_on_and_pays_only_for_the_rest(method, tmp_path):
     shared = {"method": method, "target": [-3, -8.95, -100], "checkpoint": tmp_path / "run"}
-    short, spy = run(max_evals=250, **shared), Spy(bumpy)
-    run(max_evals=251, **shared)
-    longer = run(spy, max_evals=1200, **shared)
+    few, more = (4, 7) if method == "local" else (250, 1200)  # One descent is soon over.
+    short, spy = run(max_evals=few, **shared), Spy(bumpy)
+    run(max_evals=few + 1, **shared)
+    longer = run(spy, max_evals=more, **shared)
     assert short.status[2] == longer.status[2] == Status.MAX_EVALS
     assert 0 < len(spy.points) <= (longer.nfev - short.nfev).sum()
     assert (longer.fun <= short.fun).all()
     if method in UNPACED:
-        assert_same(longer, run(max_evals=1200, **shared | {"checkpoint": None}))
+        assert_same(longer, run(max_evals=more, **shared | {"checkpoint": None}))
 
 
 @pytest.mark.parametrize("method", ["auto", "de"])

@@ -12,6 +12,7 @@ from torchode._methods.cmaes import CMAES
 from torchode._methods.de import DE
 from torchode._methods.gnode import GNO2DE, GNODE
 from torchode._methods.jde import JDE
+from torchode._methods.local import Local
 from torchode._methods.lsrtde import LSRTDE
 from torchode._methods.memetic import Memetic
 from torchode._methods.opposition import CODE, ODE, QODE, RDE
@@ -47,6 +48,7 @@ METHODS: dict[str, Callable[..., Method]] = {
     "lsrtde": LSRTDE,
     "cmaes": CMAES,
     "memetic": Memetic,
+    "local": Local,
 }
 
 

@@ -28,6 +28,7 @@ from torchode._methods.auto import climb, evolution, ratio, runs, scan, search, 
 from torchode._methods.auto.method import AutoState
 from torchode._methods.cmaes import rates, strategy
 from torchode._methods.cmaes.method import CMAESState
+from torchode._methods.local import LocalState
 from torchode._methods.memetic.method import MemeticState
 from torchode._operators import archive
 from torchode._tree import named_tensors
@@ -53,6 +54,7 @@ _ENTRIES: dict[type, str] = {
     # Descents.
     MemeticState: "x cost walkers independent minima uncertainty:noise stale epochs"
     " incumbent:tally",
+    LocalState: "x cost walkers starts least status",
     evidence.Incumbent: "x cost uncertainty:noise votes_for:agreed votes_against:differed"
     " sample_quartile:ordinary sample_least:lucky",
     walkers.Walkers: "x descent cost first_cost predicted_reduction:promise"
