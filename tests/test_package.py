@@ -30,6 +30,7 @@ LAYERS = [
         "_inputs.durations",
         "_backends",
         "_files",
+        "_grouping",
         "_messages",
     },
 ]

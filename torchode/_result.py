@@ -2,16 +2,22 @@
 
 import collections
 import enum
+import numbers
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchode._grouping import leaders_of
 from torchode._messages import import_extra
 
 if TYPE_CHECKING:
     import pandas
+
+# Chosen: well above the error of a converged trial, which is about the root of eps.
+_SAME_POINT = {torch.float64: 1e-3, torch.float32: 1e-2}
 
 
 class Status(enum.IntEnum):
@@ -50,6 +56,15 @@ class Best(_Best):
     def __repr__(self) -> str:
         point = f"x={self.x!r}" if self.params is None else f"params={self.params!r}"
         return f"Best({point}, fun={self.fun!r}, trial={self.trial})"
+
+
+class Distinct(NamedTuple):
+    """The different points at which the trials have ended, best first."""
+
+    x: Tensor  # (minima, D): that of the best trial there
+    fun: Tensor  # (minima,)
+    count: Tensor  # type: ignore[assignment]  # (minima,): the trials that ended there
+    success: Tensor  # (minima,): one of them has succeeded, so the point is not just on the way
 
 
 class Failed(NamedTuple):
@@ -115,7 +130,7 @@ _REASONS = {
     Status.STOPPED: "ended early, by the callback or an exception",
     Status.UNBOUNDED: "the value went on improving towards an open end; give that end a bound",
     Status.EXHAUSTED: "every point was evaluated",
-    Status.STALLED: "the slopes led no further down, as at a kink; try the default method",
+    Status.STALLED: "the slopes led no further down, as at a kink or a plateau; try the default method",
     Status.FAILED: "the objective gave no finite value; check it and the bounds",
 }
 
@@ -138,6 +153,8 @@ class Result:
     failed: Failed | None = None
     _missed: Missed | None = None
     _translation: Any = None  # Knows the names and the sign, if the search had any.
+    _searched: Tensor | None = None  # (trials, D): x as the engine saw it, if that was otherwise
+    _widths: np.ndarray | None = None  # (D,): of the engine's box
 
     @property
     def best(self) -> Best:
@@ -150,6 +167,29 @@ class Result:
         if self._translation is not None and self._translation.names:
             best.params = self._translation.params(best.x.tolist())
         return best
+
+    def distinct(self, tol: float | None = None) -> Distinct:
+        """The different minima that the trials have found. Failed and infeasible ones are left out.
+
+        Args:
+            tol: points count as one if no coordinate differs by more than this share of the box,
+                or of 1 + |x| if that is less. The default is 1e-3, or 1e-2 in float32.
+        """
+        tol = _SAME_POINT[self.x.dtype] if tol is None else tol
+        if isinstance(tol, bool) or not isinstance(tol, numbers.Real) or not tol >= 0:
+            raise ValueError(f"tol is {tol!r}; it must be a number of at least 0, such as 1e-3")
+        cost = self._signed(self.fun).numpy(force=True)
+        rows = np.flatnonzero((cost < np.inf) & (self.violation == 0).numpy(force=True))
+        rows = rows[cost[rows].argsort(kind="stable")]
+        x = (self.x if self._searched is None else self._searched).numpy(force=True)[rows]
+        scale = np.minimum(np.inf if self._widths is None else self._widths, 1 + abs(x))
+        leaders = leaders_of(x.astype(np.float64), tol * scale)
+        firsts, counts = np.unique(leaders, return_counts=True)
+        succeeded = np.isin(firsts, leaders[self.success.numpy(force=True)[rows]])
+        best, count, success = (
+            torch.from_numpy(one).to(self.x.device) for one in (rows[firsts], counts, succeeded)
+        )
+        return Distinct(self.x[best], self.fun[best], count, success)
 
     def _signed(self, values: Tensor) -> Tensor:
         """So that less is better."""
@@ -180,7 +220,7 @@ class Result:
                 lines.append(
                     f"  the constraint missed most is {name}; can it be met in the bounds?"
                 )
-        elif short := int(((self.status == Status.CONVERGED) > self.success).sum()):
+        elif short := int(((self.status == Status.CONVERGED) & ~self.success).sum()):
             lines.append(f"  {short} settled short of the target; lower tol, or try another method")
         return "\n".join(lines)
 

@@ -53,6 +53,7 @@ class ResultTable:
         self.constraint_names: tuple[str, ...] = ()
         self.history: dict[int, Tensor] = {}  # Evaluations -> each trial's best value then.
         self.failed: Failed | None = None
+        self._widths = plan.widest
         self.log: PointLog | None = None
         if plan.keeps_points or plan.combinations:
             require_room_for_points(plan)
@@ -129,6 +130,7 @@ class ResultTable:
             history=self._history(entries) if plan.history else None,
             points=self.log.points(entries.nfev) if self.log and plan.keeps_points else None,
             failed=self.failed,
+            _widths=self._widths,
         )
 
     def _history(self, entries: Entries) -> History:

@@ -5,6 +5,7 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -77,6 +78,13 @@ class Plan:
     @property
     def dim(self) -> int:
         return self.bounds.shape[1]
+
+    @property
+    def widest(self) -> np.ndarray:
+        """The greatest width that each coordinate has in any trial: (D,)."""
+        is_shared = self.bounds.stride(0) == 0
+        box = self.bounds.numpy()[: 1 if is_shared else None]
+        return (box[..., 1] - box[..., 0]).max(0)
 
     @property
     def early_points(self) -> int:

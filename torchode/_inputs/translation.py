@@ -75,7 +75,13 @@ class Translation:
             points = dataclasses.replace(points, x=x, fun=fun, _translation=self)
         x, fun = self.to_user(found.x, data)[0], self.signed(found.fun)
         return dataclasses.replace(
-            found, x=x, fun=fun, history=history, points=points, _translation=self
+            found,
+            x=x,
+            fun=fun,
+            history=history,
+            points=points,
+            _translation=self,
+            _searched=found.x,
         )
 
     def described(self) -> list[str] | None:
