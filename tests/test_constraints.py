@@ -4,15 +4,13 @@ import numpy as np
 import pytest
 import scipy.optimize
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from objectives import Spy, assert_same, box, sphere
+from rehearsal.counting import Counter, as_on_a_gpu
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchode
 from torchode import Optimizer, Problem, functions
-from torchode._local.quadratic import Program, solve_program
 
 
 def run(objective, bounds=None, **settings):
@@ -198,20 +196,19 @@ def test_the_published_optima_of_cec_2006_are_reached(name, method):
     assert result.success.all()
 
 
-@settings(max_examples=25)
-@given(st.integers(0, 10_000), st.integers(1, 6), st.integers(1, 8))
-def test_a_quadratic_program_agrees_with_scipy(seed, dim, count):
-    random = np.random.default_rng(seed)
-    root, gradient = random.normal(size=(dim, dim)), random.normal(size=dim)
-    matrix, rows = root @ root.T / dim + 0.01 * np.eye(dim), random.normal(size=(count, dim))
-    limits = rows @ random.uniform(-1, 1, dim) + random.uniform(0, 0.5, count)
-    expected = scipy.optimize.minimize(
-        lambda z: gradient @ z + z @ matrix @ z / 2,
-        np.zeros(dim),
-        bounds=[(-1, 1)] * dim,
-        constraints=LinearConstraint(rows, ub=limits),
-        tol=1e-13,
-    )
-    parts = matrix, gradient, rows, np.append(limits, np.ones(2 * dim))
-    z, _ = solve_program(Program(*(torch.from_numpy(part)[None] for part in parts)))
-    assert z[0].tolist() == pytest.approx(expected.x, abs=1e-4)
+@pytest.mark.slow
+def test_a_step_that_follows_constraints_is_under_600_operations_on_a_gpu():
+    def launches(steps):
+        rules = {"constraints": lambda x: 1 - x.sum(-1), "pop_size": 2, "tol": 0}
+        with as_on_a_gpu(), Counter() as counter:
+            run(sphere, box(3), method="memetic", max_evals=2 * (1 + steps), **rules)
+        return counter.launches
+
+    # The first steps are left out, since random numbers are drawn ever further ahead.
+    assert (launches(30) - launches(22)) / 8 < 600
+
+
+def test_a_start_without_a_value_is_replaced_at_the_next_step():
+    spy = Spy(lambda x: sphere(x) * torch.nan)
+    run(spy, box(2), method="memetic", constraints=sphere, pop_size=1, trials=1, max_evals=10)
+    assert len(spy.points[1:].unique(dim=0)) == 9

@@ -5,6 +5,8 @@ Each step minimizes a quadratic model under the constraints' linear models (Noce
 distance to its boundary, so their scales do not matter.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -20,78 +22,106 @@ _NOISE_FLOOR = 10.0  # Tuned, in standard deviations: the reduction that noise i
 _CONFLICT = 1e4  # A multiplier so much above the objective's slope means that no step is feasible.
 
 
+class _Sizes(NamedTuple):
+    """What the models at a walker's point are measured by."""
+
+    slope: Tensor  # (trials, walkers, 1), as is the next: the objective's steepest
+    curvature: Tensor  # The greatest along a coordinate.
+    lengths: Tensor  # (trials, walkers, m), as are the rest: a constraint's steepest slope
+    flat: Tensor  # It has no slope, so no step can mend it.
+    margin: Tensor  # By which the boundary is moved inwards, so that the last point is feasible.
+
+
 def propose(descent: Descent, region: Region) -> tuple[Tensor, Tensor, Tensor]:
     """The next step (trials, walkers, D), its predicted reduction, and the multipliers."""
-    here, radius, (excess, jacobian) = descent.here, descent.radius, _constraints(descent.here)
+    here, sizes = descent.here, _sizes(descent, region)
+    excess, jacobian = _constraints(here)
+    excess = excess + sizes.margin
+    step, multipliers = _solve_subproblem(descent, excess, sizes, region)
+    after = excess + (jacobian * step.unsqueeze(2)).sum(3)
+    relief = _relief(excess, after, multipliers, sizes)
+    return step, relief - dot(here.gradient, step), multipliers
+
+
+def _solve_subproblem(
+    descent: Descent, excess: Tensor, sizes: _Sizes, region: Region
+) -> tuple[Tensor, Tensor]:
+    """The step and the multipliers. It works in radii, so that its errors shrink with the steps."""
+    here, radius = descent.here, descent.radius
     assert isinstance(descent.curvature, Dense)
-    dim, limits, lengths = here.x.shape[2], torch.finfo(here.x.dtype), _lengths(jacobian)
-    # The program is in units of the radius, so that its errors shrink with the steps.
-    force = longest(here.gradient) + radius * longest(descent.curvature.diagonal)
-    force = force.clamp(min=limits.tiny)
-    room = (-_aimed(here, region) / lengths / radius).nan_to_num(0).clamp(-2 * dim, 2 * dim)
-    up, down = (
-        (way / region.scale / radius).nan_to_num(1).clamp(max=1).where(region.smooth, 1)
-        for way in (region.upper - here.x, here.x - region.lower)
-    )
-    matrix = descent.curvature.within(region.smooth) * (radius / force).unsqueeze(3)
-    matrix.diagonal(dim1=2, dim2=3).add_(limits.eps**0.5)
-    parts = (
-        matrix,
-        here.gradient / force,
-        jacobian / lengths.unsqueeze(3),
-        torch.cat([room, up, down], 2),
-    )
-    z, multipliers = solve_program(Program._make(part.flatten(0, 1) for part in parts))
+    assert descent.multipliers is not None
+    dim, floats = here.x.shape[2], torch.finfo(here.x.dtype)
+    force = (sizes.slope + radius * sizes.curvature).clamp(min=floats.tiny)
+    matrix = descent.curvature.matrix * (radius / force).unsqueeze(3)
+    matrix.diagonal(dim1=2, dim2=3).mul_(1 + floats.eps**0.5)  # Rounding may spoil it.
+    far = 2 * dim  # No step changes a row by half as much.
+    room = (-excess / sizes.lengths / radius).clamp(-far, far).masked_fill(sizes.flat, far)
+    to_bounds = torch.stack([region.upper - here.x, here.x - region.lower])
+    up, down = (to_bounds / region.scale / radius).clamp(max=1)
+    rows = _constraints(here)[1] / sizes.lengths.unsqueeze(3)
+    parts = matrix, here.gradient / force, rows, torch.cat([room, up, down], 2)
+    guess = descent.multipliers * sizes.lengths / force
+
+    program = Program._make(part.flatten(0, 1) for part in parts)
+    z, found = solve_program(program, guess.flatten(0, 1))
     step = z.view_as(here.x).clamp(-down, up) * radius * region.smooth
-    within_reach = (room < 2 * dim) & (lengths > limits.tiny)
-    multipliers = (multipliers.reshape(excess.shape) * force / lengths).where(within_reach, 0)
-    predicted = _predicted_reduction(here, step, _prices(here, multipliers), region)
-    return step, predicted, multipliers.nan_to_num(0, 0, 0)
+    multipliers = found.reshape(room.shape) * (room < far) * force / sizes.lengths
+    return step.nan_to_num(0), multipliers.nan_to_num(0, 0, 0)
 
 
 def advance(
-    descent: Descent, there: Sample, region: Region, noise: Tensor
+    descent: Descent, there: Sample, predicted: Tensor, region: Region, noise: Tensor | None
 ) -> tuple[Descent, Tensor]:
-    """Move to `there` if it is better, or else shrink the radius; and say who moved."""
-    here, curvature, multipliers = descent.here, descent.curvature, descent.multipliers
-    assert isinstance(curvature, Dense)
+    """Move to `there` if it is better, or else shrink the radius; and say who moved.
+
+    `predicted` is the reduction that `propose` gave, and `noise` that of the values, if any.
+    """
+    here, multipliers, sizes = descent.here, descent.multipliers, _sizes(descent, region)
     assert multipliers is not None
-    (excess, jacobian), (excess_there, jacobian_there) = _constraints(here), _constraints(there)
-    step = (there.x - here.x) / region.scale * region.smooth
-    size, prices, lengths = longest(step), _prices(here, multipliers), _lengths(jacobian)
-    relief = _aimed(here, region).clamp(min=0) - _aimed(there, region).clamp(min=0)
-    gain = here.value - there.value + dot(prices, relief)
-    predicted = _predicted_reduction(here, step, prices, region)
+    excess, excess_there = _constraints(here)[0], _constraints(there)[0]
+    step, fall = (there.x - here.x) / region.scale * region.smooth, here.value - there.value
+    size = longest(step)
+    gain = fall + _relief(excess + sizes.margin, excess_there + sizes.margin, multipliers, sizes)
+
     # A good step along a curved boundary leaves it a little, which the next one mends.
-    mended = here.value - there.value + dot(multipliers, excess - excess_there)
-    outside = (excess_there / lengths).amax(2, keepdim=True)
+    mended = fall + dot(multipliers, excess - excess_there)
+    outside = (excess_there / sizes.lengths).amax(2, keepdim=True)
     close = outside < 0.2 * size
-    slope = longest(here.gradient) + size * longest(curvature.diagonal)
-    consistent = (multipliers * lengths).amax(2, keepdim=True) < _CONFLICT * slope
+    force = sizes.slope + size * sizes.curvature
+    consistent = (multipliers * sizes.lengths).amax(2, keepdim=True) < _CONFLICT * force
     follows = consistent & close & (mended > -0.1 * dot(here.gradient, step).clamp(max=0))
-    started = here.value < torch.inf
-    # Where noise hides the objective, steps go on only to make the point feasible.
-    in_noise = (predicted < _NOISE_FLOOR * noise) & (gain > -_NOISE_FLOOR * noise) & (noise > 0)
-    taken = ((gain > 0) | follows | in_noise | ~started) & (there.value < torch.inf)
 
-    bend = ((jacobian_there - jacobian) * multipliers.unsqueeze(3)).mT.contiguous().sum(3)
-    change, expected = there.gradient - here.gradient + bend, curvature.times(step)
-    seen, foreseen = dot(step, change), dot(step, expected)
-    trusted = ((1 - _DAMPED) * foreseen / (foreseen - seen)).where(seen < _DAMPED * foreseen, 1)
-    change = expected + trusted * (change - expected)
-    telling = consistent & started & (taken | close) & ~in_noise
-
+    fresh, usable = here.value == torch.inf, there.value < torch.inf
+    taken = ((gain > 0) | follows | fresh) & usable
+    telling = consistent & (taken | close) & ~fresh
     longer = torch.maximum(GROWTH * size, descent.radius / 10)
-    radius = torch.where(
-        taken & ~in_noise, longer.where((gain > predicted / 4) | follows, size), size / 4
-    )
-    radius = torch.where(in_noise & (outside > 0), 4 * outside, radius)
+    shorter = size / 4
+    radius = torch.where(taken, longer.where((gain > predicted / 4) | follows, size), shorter)
+    if noise is not None:  # Where it hides the objective, steps go on only to become feasible.
+        floor = _NOISE_FLOOR * noise
+        in_noise = (predicted < floor) & (gain > -floor) & (noise > 0)
+        taken, telling = taken | (in_noise & usable), telling & ~in_noise
+        radius = torch.where(in_noise, torch.where(outside > 0, 4 * outside, shorter), radius)
     return descent._replace(
         here=moved(taken, there, here),
-        curvature=curvature.learn(step, change, telling),
+        curvature=_damped_update(descent, there, step, telling),
         radius=radius.clamp(max=1),
         gain=torch.where(taken, gain.abs(), descent.gain),
     ), taken
+
+
+def _damped_update(descent: Descent, there: Sample, step: Tensor, chosen: Tensor) -> Dense:
+    """BFGS for the Hessian of the Lagrangian (Nocedal and Wright 2006, procedure 18.2)."""
+    here, curvature = descent.here, descent.curvature
+    assert isinstance(curvature, Dense)
+    assert descent.multipliers is not None
+    turns = _constraints(there)[1] - _constraints(here)[1]
+    bend = (turns * descent.multipliers.unsqueeze(3)).mT.contiguous().sum(3)
+    change, expected = there.gradient - here.gradient + bend, curvature.times(step)
+    surprise = change - expected
+    lost = -dot(step, surprise) / dot(step, expected)  # The share of the curvature along the step.
+    damping = (lost / (1 - _DAMPED)).clamp(min=1)
+    return curvature.learn(step, expected + surprise / damping, chosen)
 
 
 def nears_feasibility(before: Sample, after: Sample) -> Tensor:
@@ -108,28 +138,22 @@ def _constraints(sample: Sample) -> tuple[Tensor, Tensor]:
     return sample.excess, sample.jacobian
 
 
-def _lengths(jacobian: Tensor) -> Tensor:
-    return jacobian.abs().amax(3).clamp(min=torch.finfo(jacobian.dtype).tiny)
-
-
-def _aimed(sample: Sample, region: Region) -> Tensor:
-    """The excess over boundaries that are moved inwards, so that the last point is feasible."""
-    excess, jacobian = _constraints(sample)
-    terms = (jacobian.abs() * (sample.x.abs() / region.scale).unsqueeze(2)).sum(3)
-    return excess + _MARGIN * torch.finfo(excess.dtype).eps * terms
-
-
-def _prices(here: Sample, multipliers: Tensor) -> Tensor:
-    """What a unit of each constraint's excess costs in the merit of a point."""
-    lengths = _lengths(_constraints(here)[1])
-    least = (_LEAST_PRICE * longest(here.gradient) / lengths).where(
-        lengths > torch.finfo(lengths.dtype).tiny, 0
+def _sizes(descent: Descent, region: Region) -> _Sizes:
+    here, floats = descent.here, torch.finfo(descent.radius.dtype)
+    slopes = _constraints(here)[1].abs()
+    lengths = slopes.amax(3).clamp(min=floats.tiny)
+    terms = (slopes * (here.x.abs() / region.scale).unsqueeze(2)).sum(3)
+    return _Sizes(
+        longest(here.gradient),
+        descent.curvature.diagonal.amax(2, keepdim=True),
+        lengths,
+        flat=lengths == floats.tiny,
+        margin=_MARGIN * floats.eps * terms,
     )
-    return (2 * multipliers + least).nan_to_num(0, 0, 0)
 
 
-def _predicted_reduction(here: Sample, step: Tensor, prices: Tensor, region: Region) -> Tensor:
-    """The decrease of the merit, if the objective and the constraints were linear."""
-    excess = _aimed(here, region)
-    after = excess + (_constraints(here)[1] * step.unsqueeze(2)).sum(3)
-    return dot(prices, excess.clamp(min=0) - after.clamp(min=0)) - dot(here.gradient, step)
+def _relief(before: Tensor, after: Tensor, multipliers: Tensor, sizes: _Sizes) -> Tensor:
+    """By how much the penalty in a point's merit falls, from one excess to another."""
+    least = (_LEAST_PRICE * sizes.slope / sizes.lengths).masked_fill(sizes.flat, 0)
+    prices = (2 * multipliers + least).nan_to_num(0, 0, 0)
+    return dot(prices, before.clamp(min=0) - after.clamp(min=0))

@@ -63,11 +63,12 @@ def _after_step(
     """For the walkers that have tried a step. `cost` is (trials, walkers, 1 or 1 + D)."""
     old, precision, own = walkers.descent, walkers.precision, cost[..., :1]
     fresh = old.here.value == torch.inf
+    level = None if precision is None else precision.level
     there, intervals = _sample(old, points, cost, evaluation, region)
     if there.excess is None:
         descent, taken = quasi_newton.advance(old, there, region, walkers.noise, intervals)
     else:
-        descent, taken = constrained.advance(old, there, region, walkers.noise)
+        descent, taken = constrained.advance(old, there, walkers.predicted_reduction, region, level)
     if may_have_any(fresh):
         descent = _with_first_model(descent, fresh, old.radius)
     if precision is not None:
@@ -83,11 +84,12 @@ def _after_step(
         )
     # Steps towards a boundary from outside do not lower the cost, but are no failures.
     failures = walkers.failed_steps + ~constrained.nears_feasibility(old.here, descent.here)
+    to_beat = walkers.cost if level is None else walkers.cost - level
     walkers = walkers._replace(
         descent=descent,
         cost=torch.minimum(walkers.cost, own),
         first_cost=torch.where(walkers.first_cost == torch.inf, own, walkers.first_cost),
-        failed_steps=failures * (own >= walkers.cost - walkers.noise),
+        failed_steps=failures * (own >= to_beat),
         precision=precision,
     )
     if walkers.stride is None or precision is None:

@@ -26,12 +26,8 @@ class Plan(NamedTuple):
     arrived: Tensor  # It has finished at a minimum, and was not given up.
 
 
-def plan(walkers: Walkers, region: Region, rival: Tensor | float, finest: Tensor | float) -> Plan:
-    """Choose each walker's next point.
-
-    One whose cost lags behind `rival` finishes early. So does one whose step is below `finest`,
-    as a share of its scale or of 1 + |x| if that is less.
-    """
+def with_next_step(walkers: Walkers, region: Region) -> Walkers:
+    """The walkers with the step that their models propose, whether or not it is worth taking."""
     descent, here = walkers.descent, walkers.descent.here
     if here.excess is None:
         step, predicted_reduction = quasi_newton.propose(descent, region)
@@ -39,8 +35,19 @@ def plan(walkers: Walkers, region: Region, rival: Tensor | float, finest: Tensor
         step, predicted_reduction, multipliers = constrained.propose(descent, region)
         descent = descent._replace(multipliers=multipliers)
     x = (here.x + step * region.scale).clamp(region.lower, region.upper)
-    walkers = walkers._replace(x=x, descent=descent, predicted_reduction=predicted_reduction)
+    return walkers._replace(x=x, descent=descent, predicted_reduction=predicted_reduction)
 
+
+def plan(
+    walkers: Walkers, region: Region, rival: Tensor | float, finest: Tensor | float, steps: int = 1
+) -> Plan:
+    """Choose each walker's next point, so many `steps` after the last plan.
+
+    One whose cost lags behind `rival` finishes early. So does one whose step is below `finest`,
+    as a share of its scale or of 1 + |x| if that is less.
+    """
+    walkers = with_next_step(walkers, region)
+    x, here = walkers.x, walkers.descent.here
     lag = (here.value - rival).clamp(min=0).nan_to_num(0, 0)
     negligible = reduction_is_negligible(walkers, lag)
     at_rest = step_is_nil(walkers, region, finest)
@@ -54,7 +61,7 @@ def plan(walkers: Walkers, region: Region, rival: Tensor | float, finest: Tensor
     elif here.excess is None:
         at_rest = at_rest | cannot_catch_up(walkers, lag)
 
-    negligible_steps = (walkers.negligible_steps + 1) * negligible
+    negligible_steps = (walkers.negligible_steps + steps) * negligible
     arrived = (negligible_steps >= _NEGLIGIBLE_STEPS) | at_rest
     finished = arrived | keeps_failing(walkers) | (here.value.abs() == torch.inf)
     walkers = walkers._replace(negligible_steps=negligible_steps * ~arrived)
@@ -67,7 +74,8 @@ def reduction_is_negligible(walkers: Walkers, lag: Tensor) -> Tensor:
     """Neither the last step nor the next is worth more than the noise, or a little of the lag."""
     value = walkers.descent.here.value
     rounding = 16 * torch.finfo(value.dtype).eps * value.abs()
-    negligible = torch.maximum(rounding + 2 * walkers.noise, _SHARE_OF_LAG * lag)
+    error = rounding if walkers.precision is None else rounding + 2 * walkers.noise
+    negligible = torch.maximum(error, _SHARE_OF_LAG * lag)
     last_gain = (walkers.descent.gain * (walkers.failed_steps == 0)).nan_to_num(0)
     return torch.maximum(walkers.predicted_reduction, last_gain) <= negligible
 
@@ -86,6 +94,8 @@ def cannot_catch_up(walkers: Walkers, lag: Tensor) -> Tensor:
 
 def keeps_failing(walkers: Walkers) -> Tensor:
     """Its slopes lead nowhere, as at a kink or in deep noise."""
+    if walkers.precision is None:
+        return walkers.failed_steps >= _FAILED_STEPS
     allowed = torch.where(_in_noise(walkers), _FAILED_STEPS_IF_NOISY, _FAILED_STEPS)
     return walkers.failed_steps >= allowed
 

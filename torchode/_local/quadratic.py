@@ -1,6 +1,8 @@
-"""Small quadratic programs, many at once, by Mehrotra's (1992) interior-point method.
+"""Small quadratic programs, many at once, by a primal-dual interior-point method.
 
-It solves no system larger than D by D, and limits that conflict do it no harm.
+It follows the central path (Nocedal and Wright 2006, section 16.6) for a fixed number of
+iterations, so that no device is waited for. Few are enough, as it starts from the multipliers of a
+like program. It solves no system larger than D by D, and limits that conflict do it no harm.
 """
 
 from typing import NamedTuple
@@ -8,11 +10,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchode._backends.branching import count_if_free
-from torchode._operators.products import matrix_product, solve
+from torchode._local.fused import launches_count, minus_product, plus_product
+from torchode._operators.products import solve
 
-_ITERATIONS = 16
-_TO_BOUNDARY = 0.995
+# All are tuned.
+_ITERATIONS = 8  # With 6, badly scaled problems take more steps. With 12, hardly any take fewer.
+_CENTERING = 0.05  # The share of the duality gap that an iteration aims to leave.
+_TO_BOUNDARY = 0.995  # The most of a slack or a multiplier that an iteration may take away.
+_GREATEST_GUESS = 10.0  # A greater multiplier stems from a conflict, which may have passed.
+_GIVE_OF_ROWS = 0.6  # A power of eps. A bound gives only eps, so it holds where rows conflict.
 
 
 class Program(NamedTuple):
@@ -23,68 +29,91 @@ class Program(NamedTuple):
     rows: Tensor  # (n, m, D)
     limits: Tensor  # (n, m + 2 D): on `rows @ z`, then on z, then on -z
 
-    def limited(self, z: Tensor) -> Tensor:
-        return torch.cat([(self.rows * z.unsqueeze(1)).sum(2), z, -z], 1)
 
-    def force(self, multipliers: Tensor) -> Tensor:
-        """The transpose of `limited`."""
-        of_rows, up, down = self.split(multipliers)
-        return matrix_product(of_rows.unsqueeze(1), self.rows).squeeze(1) + up - down
+class _Inequalities(NamedTuple):
+    """The rows and the bounds alike, as `z @ normals <= limits`. There are M = m + 2 D."""
 
-    def split(self, each: Tensor) -> tuple[Tensor, ...]:
-        _, count, dim = self.rows.shape
-        return each.split_with_sizes((count, dim, dim), 1)
+    normals: Tensor  # (n, D, M)
+    limits: Tensor  # (n, 1, M)
+    give: Tensor  # (M,): by how much each yields to a change of its multiplier
 
 
 class _Iterate(NamedTuple):
-    z: Tensor
-    slack: Tensor
-    multipliers: Tensor
+    z: Tensor  # (n, 1, D)
+    positive: Tensor  # (n, 2, M): the slacks, then the multipliers
 
 
-def solve_program(program: Program) -> tuple[Tensor, Tensor]:
-    """The solution, and the multipliers (n, m) of the rows."""
-    eps, count = torch.finfo(program.limits.dtype).eps, program.rows.shape[1]
-    # A row yields a little to its multiplier, so rows that conflict are met as nearly as can be.
-    give = torch.zeros_like(program.limits[0])
-    give[:count] = eps**0.6
-    now = _Iterate(
-        torch.zeros_like(program.gradient),
-        program.limits.clamp(min=1),
-        torch.ones_like(program.limits),
+def solve_program(
+    program: Program, guess: Tensor, iterations: int = _ITERATIONS
+) -> tuple[Tensor, Tensor]:
+    """The solution and the multipliers (n, m) of the rows, from a `guess` at those, or zeros."""
+    inequalities = _inequalities(program)
+    iterate = _warm_start(program, guess)
+    for _ in range(iterations):
+        iterate = _newton_step(program, inequalities, iterate)
+    return iterate.z[:, 0], iterate.positive[:, 1, : guess.shape[1]]
+
+
+def _inequalities(program: Program) -> _Inequalities:
+    rows = program.rows
+    (_, count, dim), eps = rows.shape, torch.finfo(rows.dtype).eps
+    eye = torch.eye(dim, dtype=rows.dtype, device=rows.device).expand_as(program.matrix)
+    normals = torch.cat([rows.mT, eye, -eye], 2)
+    # This is a proximal term for the multipliers, so it leaves the solution as it is. It bounds the
+    # weights in Newton's system, and rows that conflict are met as nearly as can be.
+    give = rows.new_full((count + 2 * dim,), eps)
+    give[:count].fill_(eps**_GIVE_OF_ROWS)
+    return _Inequalities(normals, program.limits.unsqueeze(1), give)
+
+
+def _warm_start(program: Program, guess: Tensor) -> _Iterate:
+    """At z = 0, and as far inside as the `guess` is from meeting the conditions of a solution."""
+    gradient, limits = program.gradient.unsqueeze(1), program.limits.unsqueeze(1)
+    of_rows = guess.unsqueeze(1).clamp(max=_GREATEST_GUESS)
+    unbalanced = plus_product(gradient, of_rows, program.rows)  # The bounds take this up.
+    multipliers = torch.cat([of_rows, -unbalanced, unbalanced], 2).clamp(min=0)
+    complementarity, violation = multipliers * limits, -limits
+    error = torch.maximum(complementarity, violation).amax(2, keepdim=True)
+    gap = error.clamp(torch.finfo(error.dtype).eps, 1)
+    multipliers = multipliers + gap
+    slacks = torch.maximum(limits, gap / multipliers)
+    return _Iterate(torch.zeros_like(gradient), torch.cat([slacks, multipliers], 1))
+
+
+def _newton_step(program: Program, inequalities: _Inequalities, iterate: _Iterate) -> _Iterate:
+    """Towards the point at which every slack times its multiplier is a share of their mean.
+
+    The system is reduced to its normal equations, in z alone. `a.addcdiv(b, c, value=k)` is
+    `a + k * b / c` in one operation.
+    """
+    (normals, limits, give), (z, positive) = inequalities, iterate
+    slacks, multipliers = positive.split(1, dim=1)
+    products = slacks * multipliers
+    gap = products.mean(2, keepdim=True)
+
+    # Each inequality acts as a spring, whose force is its multiplier.
+    compliance = give.addcdiv(slacks, multipliers)
+    shortfall = minus_product(limits, z, normals).addcdiv(gap, multipliers, value=-_CENTERING)
+    forces = multipliers.addcdiv(shortfall, compliance, value=-1)
+    weighted = normals / compliance
+    slope = plus_product(program.gradient.unsqueeze(1), z, program.matrix)
+    unbalanced = plus_product(slope.mT, normals, forces.mT)
+    retreat = solve(_stiffness(program, normals, weighted), unbalanced).mT
+    growth = minus_product(forces, retreat, weighted) / multipliers
+
+    # The shares that a whole step would take away. Slacks and multipliers have a length each.
+    losses = torch.cat([growth.addcdiv(gap, products, value=-_CENTERING), 1 - growth], 1)
+    worst = losses.amax(2, keepdim=True).clamp(min=_TO_BOUNDARY)
+    return _Iterate(
+        z.addcdiv(retreat, worst[:, :1], value=-_TO_BOUNDARY),
+        positive.addcdiv(positive * losses, worst, value=-_TO_BOUNDARY),
     )
-    for _ in range(_ITERATIONS):
-        gap = (now.slack * now.multipliers).mean(1, keepdim=True)
-        unsolved = gap > eps**0.9
-        if count_if_free(unsolved) == 0:
-            break
-        after = _next(program, now, gap, give)
-        sound = unsolved & after.z.sum(1, keepdim=True).isfinite()
-        now = _Iterate._make(new.where(sound, old) for new, old in zip(after, now, strict=True))
-    return now.z, now.multipliers[:, :count]
 
 
-def _next(program: Program, now: _Iterate, gap: Tensor, give: Tensor) -> _Iterate:
-    z, slack, multipliers = now
-    ratio = slack / multipliers
-    weights = (ratio + give).reciprocal()
-    of_rows, up, down = program.split(weights)
-    system = program.matrix + matrix_product(program.rows.mT, program.rows * of_rows.unsqueeze(2))
-    system.diagonal(dim1=1, dim2=2).add_(up + down)
-    pull = program.gradient + matrix_product(z.unsqueeze(1), program.matrix).squeeze(1)
-    overshoot = program.limited(z) - program.limits - give * multipliers
-
-    def direction(aim: Tensor | float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Newton's step towards `slack = aim`, and the share of it that keeps both positive."""
-        pressure = weights * (overshoot + aim)
-        back = solve(system, (pull + program.force(multipliers + pressure)).unsqueeze(2)).squeeze(2)
-        growth = pressure - weights * program.limited(back)
-        widening = aim - slack - ratio * growth
-        steepest = torch.minimum(widening / slack, growth / multipliers).amin(1, keepdim=True)
-        return back, widening, growth, -_TO_BOUNDARY / steepest.clamp(max=-_TO_BOUNDARY)
-
-    _, widening, growth, share = direction(0.0)
-    left = ((slack + share * widening) * (multipliers + share * growth)).mean(1, keepdim=True)
-    product = left * (left / gap).square() - share * widening * growth
-    back, widening, growth, share = direction(product / multipliers)
-    return _Iterate(z - share * back, slack + share * widening, multipliers + share * growth)
+def _stiffness(program: Program, normals: Tensor, weighted: Tensor) -> Tensor:
+    """`matrix + weighted @ normals.mT`: (n, D, D)."""
+    if launches_count(normals):
+        return plus_product(program.matrix, weighted, normals.mT)
+    _, count, dim = program.rows.shape  # The bounds' parts are diagonal, and need no product.
+    of_rows, of_upper, of_lower = weighted.split([count, dim, dim], 2)
+    return plus_product(program.matrix, of_rows.contiguous(), program.rows) + of_upper - of_lower

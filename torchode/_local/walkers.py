@@ -15,6 +15,7 @@ from torchode._local.probing import Probe
 from torchode._step import Box
 
 FIRST_RADIUS = 0.05  # Tuned, as a share of the box. A longer first step skips narrow basins.
+_UNFINISHED = 10.0  # Tuned: what may be left to gain, in predicted reductions.
 _NOISE_MARGIN = 6.0  # Derived: the least of a thousand values is 3 deviations low, and so twice.
 
 
@@ -52,8 +53,11 @@ class Walkers(NamedTuple):
     def uncertainty(self) -> Tensor:
         """By how much the cost of a walker that has finished may differ from its minimum."""
         rounding = 8 * torch.finfo(self.cost.dtype).eps * self.cost.abs()
+        predicted = self.predicted_reduction.abs()
+        if self.precision is None:
+            return (_UNFINISHED * predicted + rounding).nan_to_num(0, 0, 0)
         # With noise, what is predicted at the end is itself mostly noise.
-        unfinished = self.predicted_reduction.abs() * torch.where(self.noise > 0, 1, 10)
+        unfinished = torch.where(self.noise > 0, predicted, _UNFINISHED * predicted)
         return (unfinished + rounding + _NOISE_MARGIN * self.noise).nan_to_num(0, 0, 0)
 
 

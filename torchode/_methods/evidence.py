@@ -108,11 +108,11 @@ def count(old: Incumbent, endings: Endings, step: Step) -> Incumbent:
         uncertainty=torch.where(better, uncertainty_of_least, old.uncertainty),
     )
     floor = resolution(new)
-    elsewhere = ~at_best(new, old.x, old.cost, step)
-    overturned = elsewhere & (least < old.cost - (uncertainty_of_least + old.uncertainty + floor))
+    x, cost = torch.cat([old.x, endings.x], 1), torch.cat([old.cost, endings.cost], 1)
+    unmoved, same_point = at_best(new, x, cost, step).tensor_split([1], dim=1)
+    overturned = ~unmoved & (least < old.cost - (uncertainty_of_least + old.uncertainty + floor))
 
     same_cost = endings.cost <= new.cost + uncertainty + new.uncertainty + floor
-    same_point = at_best(new, endings.x, endings.cost, step)
     # A level stretch that random points reach as well is a plateau, and no minimum.
     below_plateau = endings.cost + uncertainty < old.sample_quartile
     agrees = endings.arrived & (same_cost | same_point) & below_plateau

@@ -17,7 +17,7 @@ from torchode._methods import evidence
 from torchode._methods.base import Method, Population, Work
 from torchode._methods.evidence import Endings, Incumbent
 from torchode._methods.memetic.moves import next_starts
-from torchode._operators.population import take
+from torchode._operators.population import anywhere, take
 from torchode._operators.selection import ranking
 from torchode._step import Clock, Step
 from torchode._tree import map_tensors
@@ -26,6 +26,7 @@ _FIRST_WALKERS, _MOST_WALKERS = 2, 16
 _STEPS_TO_DOUBLE = 3  # Times D: until the walkers first double. Each later wait is twice as long.
 _MINIMA, _SEVERAL = 16, 5
 _VOTE_OF_MOVE, _SMALL_SPACE = 0.5, 4  # Tuned: the vote, and up to how many coordinates.
+_TALLY_EVERY = 4  # Tuned, in steps. A tally has half as many operations as all the rest of a step.
 _POINTS_HELD = 8  # The memory of a walker, as if it were a population.
 
 
@@ -47,6 +48,14 @@ class MemeticState(NamedTuple):
     @property
     def constrained(self) -> bool:
         return self.walkers.descent.multipliers is not None
+
+    @property
+    def steps_between_tallies(self) -> int:
+        """Of the walkers that have finished. With constraints, a tally cannot be compiled.
+
+        With differences, a walker that waited for one would waste whole stencils.
+        """
+        return _TALLY_EVERY if self.constrained and not self.by_differences else 1
 
 
 @dataclass(frozen=True, repr=False)
@@ -139,6 +148,8 @@ class Memetic(Method):
         )
 
     def ask(self, state: MemeticState, step: Step) -> tuple[Tensor, MemeticState]:
+        if not state.by_differences:
+            return state.walkers.x, state
         region = walkers.region_of(step.box, step.integer)
         return learning.points(state.walkers, region), state
 
@@ -162,9 +173,9 @@ class Memetic(Method):
 
     def _moved_on(self, state: MemeticState, region: walkers.Region, step: Step) -> MemeticState:
         """Plan each walker's next point, which is a new start for those that have finished."""
-        tol = step.tol.view(-1, 1, 1)
-        rival = state.minima.cost[:, :1, None]
-        team, finished, arrived = planning.plan(state.walkers, region, rival, tol * tol / 100)
+        tol, rival = step.tol.view(-1, 1, 1), state.minima.cost[:, :1, None]
+        finest, steps = tol * tol / 100, state.steps_between_tallies
+        team, finished, arrived = planning.plan(state.walkers, region, rival, finest, steps)
         returned = evidence.returned(state.incumbent, team.descent.here.x, team.cost[..., 0], step)
         finished, arrived = finished | returned.unsqueeze(2), arrived | returned.unsqueeze(2)
         if count_if_free(finished.any(1)) == 0:
@@ -187,7 +198,9 @@ class Memetic(Method):
             return self._moved_on(state, walkers.region_of(step.box, step.integer), step)
 
     def _between_steps(self, state: MemeticState, step: Step, clock: Clock) -> MemeticState:
-        state = self.planned(state, step) if clock.nit > 0 else state
+        if clock.nit > 0:
+            tally_is_due = clock.nit % state.steps_between_tallies == 0
+            state = self.planned(state, step) if tally_is_due else _walked_on(state, step)
         dim, count = state.x.shape[2], state.independent.shape[1]
         if not clock.size_was_given:
             # An easy problem is solved by its first descents, and pays for no others.
@@ -206,6 +219,15 @@ class Memetic(Method):
         # A walker that is already below the best minimum is let finish: deep basins are often slow.
         overtaken = evidence.beats(state.walkers.cost.squeeze(2), state.incumbent).any(1)
         return evidence.convinced(state.incumbent) & ~overtaken
+
+
+def _walked_on(state: MemeticState, step: Step) -> MemeticState:
+    """Between tallies, every walker takes another step. A start without a value is replaced."""
+    with torch.inference_mode():
+        team = planning.with_next_step(state.walkers, walkers.region_of(step.box, step.integer))
+        lost = team.descent.here.value == torch.inf
+        x = torch.where(lost, anywhere(lost.shape[1], step), team.x)
+        return state._replace(walkers=team._replace(x=x), independent=state.independent | lost)
 
 
 def _endings(team: Walkers, finished: Tensor, arrived: Tensor, independent: Tensor) -> Endings:

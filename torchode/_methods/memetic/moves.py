@@ -21,15 +21,16 @@ def next_starts(
     """Starts (trials, count, D), and which of them owe nothing to the `minima`, fittest first."""
     random, dim = step.random, minima.x.shape[2]
     known = (minima.cost < torch.inf).sum(1).view(-1, 1, 1)
-    move, reach, weight, *ranks = random.uniform(purpose, count, 6).unsqueeze(3).unbind(2)
-    parent, a, b = (take(minima.x, (share * known).long().squeeze(2)) for share in ranks)
+    move, reach, weight, ranks = random.uniform(purpose, count, 6).split([1, 1, 1, 3], 2)
+    parent, a, b = take(minima.x, (ranks * known).long()).unbind(2)
     share = random.uniform(f"{purpose} to", count, dim)
     anywhere = between(step.lower, step.upper, share)
     hop = _HOPS[0] * (math.log(_HOPS[1] / _HOPS[0]) * reach).exp() * (step.upper - step.lower)
     if step.integer is not None:
         hop = torch.where(step.integer, hop.clamp(min=1), hop)
     # A whole difference leads from one minimum of a lattice to another.
-    difference = torch.where(weight < 0.25, a - b, (a - b) / 2)
+    whole = a - b
+    difference = torch.where(weight < 0.25, whole, whole / 2)
     run = torch.full_like(reach, _RUN_GOES_ON)
     shares_and_moves = (
         (0.28, (parent + minima.x[:, :1]) / 2 + difference),  # DE/current-to-best/1.
