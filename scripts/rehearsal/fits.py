@@ -40,6 +40,7 @@ def counted(
 
     With a `folder`, their CUDA kernels are interpreted, and stay there.
     """
+    calls[0](compile=False)  # The host draws the samples, and keeps them. That is no launch.
     counter, kernels = Counter(), []
     with contextlib.ExitStack() as stack:
         if compile:

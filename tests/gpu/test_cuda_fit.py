@@ -31,8 +31,9 @@ def test_compiled_descents_agree_with_eager_serve_any_number_of_curves_and_build
     assert many.kernels == few.kernels
     assert many.step.launches == few.step.launches <= 40
     assert many.step.reads == 0
-    assert many.first_round.launches <= few.first_round.launches
-    assert many.first_round.reads <= few.first_round.reads
+    # The call that compiles counts a launch or two fewer.
+    assert many.whole.launches == pytest.approx(few.whole.launches, abs=4)
+    assert many.whole.reads == few.whole.reads
 
     with searches.own_process(interpret=False) as process:
         sizes = process.submit(searches.built, tmp_path, 80).result()

@@ -24,7 +24,7 @@ _SHORT_TRIAL = 1000  # Evaluations for each coordinate: few trials end sooner.
 _CHEAP_OBJECTIVE = Work(launches=6, bytes_per_coordinate=100)
 # What compiling saves in a step of `fit`, as `speed launches` counts it. Here a coordinate is one
 # value of the model.
-_DESCENT_STEP = Work(launches=250, bytes_per_coordinate=70)
+_DESCENT_STEP = Work(launches=210, bytes_per_coordinate=90)
 _COMPILING_DESCENTS = 2 * _COMPILING  # They take about twice as many graphs as a search.
 
 

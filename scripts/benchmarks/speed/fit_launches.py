@@ -21,7 +21,8 @@ def fit_rounds(options: Namespace) -> None:
     calls = [partial(fit, torch_sinusoid, TIMES, y, BOUNDS, seed=0) for y in batches]
     with searches.own_process() as process:
         for name, how in ("eager", False), ("compiled", True):
-            found = process.submit(fits.counted, calls, how).result()
+            # The first call compiles.
+            _, *found = process.submit(fits.counted, [calls[0], *calls], how).result()
             for y, (step, first, whole, values, *_) in zip(batches, found, strict=True):
                 print(
                     f"{name:8}{len(y):8,}{step.launches:10,}{step.bytes_moved / values:8.0f}"
