@@ -77,9 +77,13 @@ class Stream:
             return word.to(self._dtype).add_(0.5).mul_(2.0**-32)
         return _shifted(word, 9).to(self._dtype).add_(0.5).mul_(2.0**-23)
 
+    def _centred(self, purpose: str, rows: int = 1, columns: int = 1) -> Tensor:
+        """Uniform on the open interval (-1, 1)."""
+        return 2 * self.uniform(purpose, rows, columns) - 1
+
     def normal(self, purpose: str, rows: int = 1, columns: int = 1) -> Tensor:
         """Standard normal."""
-        return torch.erfinv(2 * self.uniform(purpose, rows, columns) - 1) * math.sqrt(2)
+        return self._centred(purpose, rows, columns).erfinv_().mul_(math.sqrt(2))
 
     def chance(
         self, purpose: str, probability: Tensor | float, rows: int = 1, columns: int = 1

@@ -20,6 +20,7 @@ from torchode._operators import (
     archive,
     breeding,
     crossover,
+    memory,
     mutation,
     opposites,
     population,
@@ -32,6 +33,7 @@ from torchode._random import Stream, trial_keys
 pytestmark = pytest.mark.skipif(native is None, reason="the kernels are not in use")
 # Between 0 and -0, PyTorch's own least and greatest depend on the place in a vector.
 ZEROS_TIE = {"extent", "jump", "confine", "reflect", "reflect_some", "midpoint"}
+ZEROS_TIE |= {"breed_to_pbest", "near_cells", "relative_gains"}
 AWKWARD = [math.nan, math.inf, -math.inf, 0.0, -0.0, 1.0, 1e-310, 1e30]
 
 
@@ -48,7 +50,11 @@ class Maker:
             self.random = Stream(key, torch.full((self.trials,), step), self.size, self.dtype)
 
     def laid_out(self, tensor):
-        return torch.stack([tensor, tensor], -1)[..., 0] if self.strided else tensor
+        """With gaps between the numbers, or only between the trials."""
+        axis = -1 if self.seed % 5 < 2 else 1
+        return (
+            torch.stack([tensor, ~tensor.bool()], axis).select(axis, 0) if self.strided else tensor
+        )
 
     def whole(self, high, *shape):
         return self.laid_out(torch.randint(high, (self.trials, *shape), generator=self.generator))
@@ -103,7 +109,6 @@ ARGUMENTS = {
     _tree.choose: lambda m: (m.x(), m.x(), m.flags(m.each)),
     _step.confine: lambda m: (m.x(), *m.interval()),
     population.take: lambda m: (m.x(), m.whole(m.size, m.each)),
-    population.count_changed: lambda m: (m.x().round(), m.x().round()),
     population.extent: lambda m: (m.x(),),
     population.spread: lambda m: (m.x(), *m.interval()),
     products.column_sums: lambda m: (m.x(),),
@@ -111,6 +116,8 @@ ARGUMENTS = {
     products.matrix_product: lambda m: (m.x(), m.floats(m.dim, 1 + m.seed % 19)),
     selection.nan_last: lambda m: (m.cost(),),
     selection.ranking: lambda m: (m.cost(),),
+    selection.at_shares: lambda m: (m.cost(), m.shares(m.each, 1)),
+    selection.elite_and_other: lambda m: (m.cost(), m.shares(1), m.random),
     selection.replace: lambda m: (m.x(), m.cost(), m.x(), m.cost(), m.flags(m.size)),
     selection.pair_off: lambda m: (m.cost(), m.x(), m.cost(), m.flags(1, 1)),
     selection.survivors: lambda m: (m.x(), m.cost(), m.x(), m.cost(), m.flags(1, 1)),
@@ -138,15 +145,18 @@ ARGUMENTS = {
         *(m.x(), m.cost(), m.mutation()),
         *(m.setting(), m.setting(), m.random),
     ),
-    mutation.to_pbest: lambda m: (
-        *(m.x(), m.whole(m.size, m.size), m.shares(m.size)),
-        *(m.shares(1, 1), m.archive(), m.random),
+    breeding.breed_to_pbest: lambda m: (
+        *(m.x(), m.cost(), m.whole(m.size, m.size, 1), m.shares(m.size), m.shares(m.size)),
+        *(m.shares(1, 1), m.archive(), m.step()),
     ),
-    mutation.across_populations: lambda m: (
-        *(m.x(), m.x(), m.x()),
-        *(m.whole(m.size, m.size) for _ in range(3)),
-        m.shares(m.size, 1),
+    breeding.breed_across: lambda m: (
+        *(m.x() / 4, m.cost(), m.x() / 4, tuple(m.whole(m.size, m.size) for _ in range(3))),
+        *(m.shares(m.size), m.shares(m.size), m.step()),
     ),
+    memory.near_cells: lambda m: (m.shares(m.dim), m.floats(m.size, 1), 0.3, m.random),
+    memory.above_cells: lambda m: (m.floats(m.dim), 1.3, m.shares(m.size, 1), m.random),
+    memory.relative_gains: lambda m: (m.cost(), m.cost()),
+    memory.cell_to_write: lambda m: (m.whole(m.dim, 1), m.whole(m.size, m.size) == 0, m.dim),
     sade.mutate_by_strategy: lambda m: (
         *(m.x(), m.cost(), m.whole(4, m.size, 1)),
         *(m.shares(m.size, 1), m.random),
@@ -165,6 +175,7 @@ ARGUMENTS = {
 }
 DRAWS = {
     "uniform": lambda m: ("a purpose", m.size, m.dim),
+    "_centred": lambda m: ("a purpose", m.size, m.dim),
     "chance": lambda m: ("b", m.setting() if m.seed % 3 else 1 / 3, m.size, m.dim),
     "integers": lambda m: ("c", 1 + m.whole(2**31 - 1, m.each, 1) if m.seed % 3 else 7, m.size, 2),
     "donors": lambda m: ("d", m.size, 1 + m.seed % 5),
@@ -212,7 +223,7 @@ def test_a_draw(draw, case):
 
 
 def test_no_kernel_is_left_out():
-    tested = {operator.__name__ for operator in ARGUMENTS} | set(DRAWS)
+    tested = {operator.__name__ for operator in ARGUMENTS} | {one.strip("_") for one in DRAWS}
     kernels = {name for name in dir(native) if not name.startswith("_")}
     assert kernels - tested == {"connect", "breed", "repair"}  # These two go by other names.
 

@@ -13,17 +13,23 @@ import torch
 from torch import Tensor
 
 from torchode._methods.base import Method, Work
-from torchode._operators.crossover import binomial
-from torchode._operators.mutation import across_populations
-from torchode._operators.population import count_changed, take
-from torchode._operators.repair import redraw
-from torchode._operators.selection import fittest_of_both, overwrite_oldest, ranking, replace
+from torchode._operators.breeding import breed_across
+from torchode._operators.memory import cell_to_write, near_cells, relative_gains
+from torchode._operators.population import take
+from torchode._operators.selection import (
+    at_shares,
+    elite_and_other,
+    fittest_of_both,
+    overwrite_oldest,
+    ranking,
+    replace,
+)
 from torchode._step import Clock, Step
 
 _CELLS = 5
 _F_SPREAD = 0.02
 _CR_SPREAD = 0.05
-_RANK_PRESSURE = 3  # The fittest of the newest is e^3 times as likely a donor as the least fit.
+_RANK_PRESSURE = 3.0  # The fittest of the newest is e^3 times as likely a donor as the least fit.
 
 
 class Newest(NamedTuple):
@@ -82,18 +88,14 @@ class LSRTDE(Method):
         )
 
     def ask(self, state: LSRTDEState, step: Step) -> tuple[Tensor, LSRTDEState]:
-        (_, size, dim), newest, random = state.x.shape, state.newest, step.random
-        chosen = random.integers("base", size, size).squeeze(-1)
-        base = take(newest.x, chosen)
-        pbest, top = _draw_from_top(state, step)
+        newest = state.newest
+        pbest, other = _draw_from_top(state, step)
+        donors = pbest, _draw_by_rank(newest, step), other
         F, CR = _draw_settings(state, step)
-        mutant = across_populations(
-            base, newest.x, state.x, pbest, _draw_by_rank(newest, step), top, F
+        points, base_cost, crossed = breed_across(
+            newest.x, newest.cost, state.x, donors, F, CR, step
         )
-        candidate = binomial(base, mutant, CR, random)
-        crossed = count_changed(candidate, base) / dim
-        state = state._replace(base_cost=newest.cost.gather(1, chosen), CR=crossed)
-        return redraw(candidate, base, step), state
+        return points, state._replace(base_cost=base_cost, CR=crossed)
 
     def tell(self, state: LSRTDEState, points: Tensor, cost: Tensor, step: Step) -> LSRTDEState:
         size, succeeded = cost.shape[1], cost <= state.base_cost
@@ -103,7 +105,7 @@ class LSRTDE(Method):
             cost=top_cost,
             newest=Newest(*overwrite_oldest(*state.newest, points, cost, succeeded)),
             memory=_remember(state, cost, succeeded),
-            success_rate=succeeded.sum(1, keepdim=True).to(cost.dtype) / size,
+            success_rate=succeeded.sum(1, keepdim=True, dtype=cost.dtype) / size,
         )
 
     def adopt(
@@ -131,42 +133,30 @@ class LSRTDE(Method):
 
 
 def _draw_settings(state: LSRTDEState, step: Step) -> tuple[Tensor, Tensor]:
-    """Each candidate's F and CR: (trials, Np, 1)."""
+    """Each candidate's F and CR: (trials, Np)."""
     size, random = state.x.shape[1], step.random
-    mean_F = 0.4 + 0.25 * (5 * state.success_rate).tanh()
-    mean_CR = state.memory.CR.gather(1, random.integers("cell", _CELLS, size).squeeze(-1))
-    F = mean_F.unsqueeze(-1) + _F_SPREAD * random.normal("F", size)
-    return F, (mean_CR.unsqueeze(-1) + _CR_SPREAD * random.normal("CR", size)).clamp(0, 1)
+    mean_F = 0.4 + 0.25 * (5.0 * state.success_rate).tanh()
+    F = near_cells(mean_F, random.normal("F", size), _F_SPREAD, random)
+    return F, near_cells(state.memory.CR, random.normal("CR", size), _CR_SPREAD, random)
 
 
 def _draw_from_top(state: LSRTDEState, step: Step) -> tuple[Tensor, Tensor]:
     """One of the fittest, who are the fewer the more succeed, and any other: (trials, Np)."""
-    size, order = state.x.shape[1], ranking(state.cost)
-    elite = (0.7 * (-7 * state.success_rate).exp() * size).long().clamp(min=2)
-    first = step.random.integers("pbest", elite.unsqueeze(-1), size).squeeze(-1)
-    second = step.random.integers("top donor", size - 1, size).squeeze(-1)
-    second = second + (second >= first)
-    return order.gather(1, first), order.gather(1, second)
+    return elite_and_other(state.cost, 0.7 * (-7.0 * state.success_rate).exp(), step.random)
 
 
 def _draw_by_rank(newest: Newest, step: Step) -> Tensor:
     """Donors' numbers (trials, Np), of which rank i has the weight exp(-3 i / Np)."""
-    size = newest.x.shape[1]
-    share = step.random.uniform("ranked donor", size).squeeze(-1)
-    place = (1 + share * math.expm1(-_RANK_PRESSURE)).log() / -_RANK_PRESSURE
-    rank = (place * size).long().clamp(max=size - 1)
-    return ranking(newest.cost).gather(1, rank)
+    share = step.random.uniform("ranked donor", newest.x.shape[1])
+    place = (1.0 + share * math.expm1(-_RANK_PRESSURE)).log() / -_RANK_PRESSURE
+    return at_shares(newest.cost, place)
 
 
 def _remember(state: LSRTDEState, cost: Tensor, succeeded: Tensor) -> Memory:
     """Move the oldest cell halfway to the Lehmer mean of the CR, weighted by their gains."""
-    memory, tiny = state.memory, torch.finfo(cost.dtype).tiny
-    gain = (state.base_cost - cost).nan_to_num(0.0).clamp(min=0)
-    # As shares of the greatest gain, the sums cannot overflow.
-    weighted = gain / gain.amax(1, keepdim=True).clamp(min=tiny) * state.CR
-    total = weighted.sum(1, keepdim=True)
-    mean = torch.where(total > 0, (weighted * state.CR).sum(1, keepdim=True) / total, 1.0)
-    learned = succeeded.any(1, keepdim=True)
-    written = learned & (torch.arange(_CELLS, device=cost.device) == memory.oldest)
-    CR = torch.where(written, (memory.CR + mean) / 2, memory.CR)
-    return Memory(CR, (memory.oldest + learned) % _CELLS)
+    memory = state.memory
+    weighted = relative_gains(state.base_cost, cost) * state.CR
+    mean = (weighted * state.CR).sum(1, keepdim=True) / weighted.sum(1, keepdim=True)
+    mean = mean.nan_to_num(1.0)  # Where nothing has gained.
+    written, oldest = cell_to_write(memory.oldest, succeeded, _CELLS)
+    return Memory(torch.where(written, (memory.CR + mean) / 2.0, memory.CR), oldest)

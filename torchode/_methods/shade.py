@@ -15,10 +15,9 @@ from torch import Tensor
 
 from torchode._methods.base import Method, Work
 from torchode._operators import archive
-from torchode._operators.crossover import binomial
-from torchode._operators.mutation import to_pbest
+from torchode._operators.breeding import breed_to_pbest
+from torchode._operators.memory import above_cells, cell_to_write, near_cells, relative_gains
 from torchode._operators.population import take
-from torchode._operators.repair import midpoint
 from torchode._operators.selection import ranking
 from torchode._step import Clock, Step
 
@@ -86,13 +85,11 @@ class SHADE(Method):
         )
 
     def ask(self, state: SHADEState, step: Step) -> tuple[Tensor, SHADEState]:
-        x, random = state.x, step.random
-        F, CR = self._draw_settings(state.memory, x.shape[1], step)
-        rank = random.integers("pbest", self._elite_size(x.shape[1], step), x.shape[1])
-        pbest = ranking(state.cost).gather(1, rank.squeeze(-1))
-        mutant = to_pbest(x, pbest, F, self._pull(step), state.archive, random)
-        candidate = binomial(x, mutant, CR.unsqueeze(-1), random)
-        return midpoint(candidate, x, step), state._replace(F=F, CR=CR)
+        x, size = state.x, state.x.shape[1]
+        F, CR = self._draw_settings(state.memory, size, step)
+        rank = step.random.integers("pbest", self._elite_size(size, step), size)
+        points = breed_to_pbest(x, state.cost, rank, F, CR, self._pull(step), state.archive, step)
+        return points, state._replace(F=F, CR=CR)
 
     def tell(self, state: SHADEState, points: Tensor, cost: Tensor, step: Step) -> SHADEState:
         improved = cost < state.cost
@@ -105,39 +102,33 @@ class SHADE(Method):
     def _draw_settings(self, memory: Memory, size: int, step: Step) -> tuple[Tensor, Tensor]:
         """Each individual's F and CR: (trials, Np)."""
         random = step.random
-        cell = random.integers("cell", memory.F.shape[1], size).squeeze(-1)
         # The paper redraws a Cauchy number until it is positive. Leaving out the angles that give
         # the others has the same effect.
-        least = torch.atan(memory.F / -_SPREAD).gather(1, cell)
-        angle = least + random.uniform("F", size).squeeze(-1) * (math.pi / 2 - 1e-6 - least)
-        F = memory.F.gather(1, cell) + _SPREAD * angle.tan()
-        CR = memory.CR.gather(1, cell) + _SPREAD * random.normal("CR", size).squeeze(-1)
-        return F.clamp(0, 1), CR.clamp(0, 1)
+        least = torch.atan(memory.F / -_SPREAD)
+        angle = above_cells(least, math.pi / 2 - 1e-6, random.uniform("F", size), random)
+        F = near_cells(memory.F, angle.tan(), _SPREAD, random)
+        return F, near_cells(memory.CR, random.normal("CR", size), _SPREAD, random)
 
     def _elite_size(self, size: int, step: Step) -> Tensor | int:
         """Among how many of the fittest `pbest` is drawn."""
         share = step.random.uniform("p", size)
-        return (2 + share * (0.2 * size - 2)).round().long().clamp(min=2)
+        return (2.0 + share * (0.2 * size - 2)).round().long().clamp(min=2)
 
     def _pull(self, step: Step) -> Tensor:
         """The weight of the way to `pbest`, beside the difference: (trials, 1, 1)."""
-        return torch.ones_like(step.lower[..., :1])
+        return step.lower.new_ones(step.lower.shape[0], 1, 1)
 
     def _weights(self, parent_cost: Tensor, cost: Tensor) -> Tensor:
-        """Each individual's gain as a share of the greatest, so that sums cannot overflow."""
-        gain = (parent_cost - cost).nan_to_num(0.0).clamp(min=0)
-        return gain / gain.amax(1, keepdim=True).clamp(min=torch.finfo(gain.dtype).tiny)
+        """How much each individual's settings count: (trials, Np)."""
+        return relative_gains(parent_cost, cost)
 
     def _remember(self, state: SHADEState, improved: Tensor, weights: Tensor) -> Memory:
         """Overwrite the oldest cell, in the trials that had a success."""
-        memory, succeeded = state.memory, improved.any(1, keepdim=True)
-        cells = memory.F.shape[1]
-        written = succeeded & (torch.arange(cells, device=weights.device) == memory.oldest)
+        memory = state.memory
+        written, oldest = cell_to_write(memory.oldest, improved, memory.F.shape[1])
         F, CR = self._new_cell(state, weights)
         return Memory(
-            F=torch.where(written, F, memory.F),
-            CR=torch.where(written, CR, memory.CR),
-            oldest=(memory.oldest + succeeded) % cells,
+            torch.where(written, F, memory.F), torch.where(written, CR, memory.CR), oldest
         )
 
     def _new_cell(self, state: SHADEState, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -177,7 +168,7 @@ class LSHADE(SHADE):
     def _new_cell(self, state: SHADEState, weights: Tensor) -> tuple[Tensor, Tensor]:
         CR = _lehmer_mean(state.CR, weights)
         # As in the authors' code, a terminal cell recovers when a greater CR succeeds.
-        return _lehmer_mean(state.F, weights), CR.masked_fill(CR == 0, _TERMINAL)
+        return _lehmer_mean(state.F, weights), CR.masked_fill(CR == 0.0, _TERMINAL)
 
     def _between_steps(self, state: SHADEState, step: Step, clock: Clock) -> SHADEState:
         first, last = clock.pop_size, self.min_pop_size
@@ -218,4 +209,4 @@ class JSO(LSHADE):
 
     def _new_cell(self, state: SHADEState, weights: Tensor) -> tuple[Tensor, Tensor]:
         F, CR = super()._new_cell(state, weights)
-        return (F + state.memory.F) / 2, (CR + state.memory.CR) / 2
+        return (F + state.memory.F) / 2.0, (CR + state.memory.CR) / 2.0

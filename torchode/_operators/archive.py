@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchode._backends import mps
-from torchode._backends.kernels.switch import with_kernel
+from torchode._backends.kernels.switch import runs_on, with_kernel
 from torchode._operators.population import take
 from torchode._random import Stream
 
@@ -26,7 +26,10 @@ def empty_archive(x: Tensor, capacity: int) -> Archive:
 
 def shrink(archive: Archive, capacity: int) -> Archive:
     """Drop the last places. They were filled at random, so their members are a random choice."""
-    return Archive(archive.x[:, :capacity].contiguous(), archive.filled.clamp(max=capacity))
+    kept = archive.x[:, :capacity]
+    if not runs_on(kept.device):  # A kernel reads it in place, but a graph expects no gaps.
+        kept = kept.contiguous()
+    return Archive(kept, archive.filled.clamp(max=capacity))
 
 
 @with_kernel

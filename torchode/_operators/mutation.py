@@ -61,7 +61,6 @@ def mutate(x: Tensor, cost: Tensor, mutation: Mutation, F: Tensor, random: Strea
     return mutation.formula(x, cost, F, *draw_donors(x, mutation.donors, random))
 
 
-@with_kernel
 def to_pbest(
     x: Tensor, pbest: Tensor, F: Tensor, pull: Tensor, archive: Archive, random: Stream
 ) -> Tensor:
@@ -69,7 +68,6 @@ def to_pbest(
     return x + F.unsqueeze(-1) * (pull * (take(x, pbest) - x) + draw_difference(x, archive, random))
 
 
-@with_kernel
 def across_populations(
     x: Tensor, first: Tensor, second: Tensor, pbest: Tensor, a: Tensor, b: Tensor, F: Tensor
 ) -> Tensor:

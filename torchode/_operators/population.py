@@ -21,7 +21,6 @@ def take(x: Tensor, index: Tensor) -> Tensor:
     return torch.embedding(x.reshape(-1, dim), index)
 
 
-@with_kernel
 def count_changed(x: Tensor, old: Tensor) -> Tensor:
     """In how many coordinates each of x (trials, Np, D) differs from `old`: (trials, Np) floats."""
     return (x - old).abs().sign().sum(-1)

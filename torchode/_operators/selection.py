@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchode._backends.kernels.switch import with_kernel
 from torchode._operators.population import take
+from torchode._random import Stream
 from torchode._tree import choose
 
 
@@ -18,6 +19,24 @@ def nan_last(values: Tensor) -> Tensor:
 def ranking(cost: Tensor) -> Tensor:
     """The individuals' numbers, fittest first and equal ones in their order: (trials, Np)."""
     return cost.argsort(dim=1, stable=True)
+
+
+@with_kernel
+def at_shares(cost: Tensor, shares: Tensor) -> Tensor:
+    """The numbers (trials, n) of those who stand at `shares` (trials, n, 1) of the ranking."""
+    size = cost.shape[1]
+    return ranking(cost).gather(1, (shares.squeeze(-1) * size).long().clamp(max=size - 1))
+
+
+@with_kernel
+def elite_and_other(cost: Tensor, share: Tensor, random: Stream) -> tuple[Tensor, Tensor]:
+    """For each individual, one of the fittest `share` (trials, 1) and any other: (trials, Np)."""
+    size, order = cost.shape[1], ranking(cost)
+    elite = (share * size).long().clamp(min=2)
+    first = random.integers("pbest", elite.unsqueeze(-1), size).squeeze(-1)
+    second = random.integers("top donor", size - 1, size).squeeze(-1)
+    second = second + (second >= first)
+    return order.gather(1, first), order.gather(1, second)
 
 
 @with_kernel

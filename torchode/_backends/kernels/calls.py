@@ -1,6 +1,6 @@
 """Each function takes the arguments of the operator of its name, and hands them to the kernel.
 
-An operator that takes only tensors needs no entry. None means that the kernel has declined.
+One that takes only tensors and numbers needs no entry. None means that the kernel has declined.
 """
 
 import functools
@@ -58,8 +58,36 @@ def jump(points: Tensor, x: Tensor, jumping: Tensor, in_box: Tensor, rule: Any, 
     return native.jump(*step.random.counter, points, x, *step.box[:2], jumping, in_box, number)
 
 
-def to_pbest(x: Tensor, pbest: Tensor, F: Tensor, pull: Tensor, archive: Any, random: Any) -> Any:
-    return native.to_pbest(*random.counter, x, pbest, F, pull, *archive)
+def breed_to_pbest(
+    x: Tensor,
+    cost: Tensor,
+    rank: Tensor,
+    F: Tensor,
+    CR: Tensor,
+    pull: Tensor,
+    archive: Any,
+    step: Any,
+) -> Any:
+    arguments = x, cost, rank, F, CR, pull, *archive
+    return native.breed_to_pbest(*step.random.counter, *arguments, *step.box[2:])
+
+
+def breed_across(
+    newest: Tensor, cost: Tensor, top: Tensor, donors: Any, F: Tensor, CR: Tensor, step: Any
+) -> Any:
+    return native.breed_across(*step.random.counter, newest, cost, top, *donors, F, CR, *step.box)
+
+
+def elite_and_other(cost: Tensor, share: Tensor, random: Any) -> Any:
+    return native.elite_and_other(*random.counter, cost, share)
+
+
+def near_cells(cells: Tensor, deviates: Tensor, spread: float, random: Any) -> Any:
+    return native.near_cells(*random.counter, cells, deviates, spread)
+
+
+def above_cells(cells: Tensor, end: float, shares: Tensor, random: Any) -> Any:
+    return native.above_cells(*random.counter, cells, end, shares)
 
 
 def add_to_archive(archive: Any, x: Tensor, chosen: Tensor, random: Any) -> Any:

@@ -35,6 +35,10 @@ class KernelStream(Stream):
         drawn = native.uniform(*self.counter, _salt(purpose), rows, columns, self._dtype.itemsize)
         return super().uniform(purpose, rows, columns) if drawn is None else drawn
 
+    def _centred(self, purpose: str, rows: int = 1, columns: int = 1) -> Tensor:
+        drawn = native.centred(*self.counter, _salt(purpose), rows, columns, self._dtype.itemsize)
+        return super()._centred(purpose, rows, columns) if drawn is None else drawn
+
     def chance(
         self, purpose: str, probability: Tensor | float, rows: int = 1, columns: int = 1
     ) -> Tensor:

@@ -61,6 +61,12 @@ INLINE int64_t words_in(real probability) {
     return probability > 2 ? INT64_MAX : probability > -1 ? (int64_t)(probability * 0x1p32f) : -1;
 }
 
+/* Fills `drawn` (size) with numbers below `high`. */
+INLINE void draw_below(Stream random, uint32_t salt, ptrdiff_t high, ptrdiff_t size, uint32_t *restrict drawn) {
+    uint32_t column = column_word(random, salt, 0);
+    EACH(i, size) drawn[i] = below(word_at(row_of(random, i), column), (uint32_t)high);
+}
+
 /* Fills `drawn` (count, size). `taken`, of the same shape, holds each column in ascending order. */
 INLINE void draw_donors(Stream random, uint32_t salt, ptrdiff_t size, ptrdiff_t count,
                         uint32_t *restrict drawn, uint32_t *restrict taken) {
@@ -80,7 +86,8 @@ INLINE void draw_donors(Stream random, uint32_t salt, ptrdiff_t size, ptrdiff_t 
     }
 }
 
-KERNEL(uniform, "i4 # # #N #D t > fND ~ wD") {
+/* The arguments are those of `uniform`. */
+INLINE void draw_uniform(const Trial *trial) {
     Stream random = stream_of(trial);
     ptrdiff_t rows = SIZE('N'), columns = SIZE('D');
     real *restrict out = ITEM(6);
@@ -91,6 +98,15 @@ KERNEL(uniform, "i4 # # #N #D t > fND ~ wD") {
         Row row = row_of(random, i);
         ACROSS(j, columns, out[i * columns + j] = share_of(word_at(row, column[j])););
     }
+}
+
+KERNEL(uniform, "i4 # # #N #D t > fND ~ wD") { draw_uniform(trial); }
+
+KERNEL(centred, "i4 # # #N #D t > fND ~ wD") {
+    real *out = ITEM(6);
+    draw_uniform(trial);
+    ptrdiff_t count = SIZE('N') * SIZE('D');
+    EACH(k, count) out[k] = 2 * out[k] - 1;
 }
 
 KERNEL(chance, "i4 # # #N #D fn1 > bND ~ wD wND") {

@@ -6,6 +6,7 @@
  *   f  float32 or float64, the same throughout a call      i  int64
  *   b  bool                                                w  uint32 (scratch space only)
  *   #  a Python int below 2**32, which sets the size of its axis if it has one
+ *   r  a Python float
  *   t  the bytes of the float type, for a kernel that is given no floats
  *
  * An axis is a digit, or a capital letter that stands for the same size throughout. In lower case
@@ -25,6 +26,7 @@ enum { MOST_ITEMS = 24 };
 typedef struct {
     void *item[MOST_ITEMS];           /* This trial's part of each array. */
     int64_t number[MOST_ITEMS];       /* An int's value; for an array, 0 if it is broadcast. */
+    double value[MOST_ITEMS];         /* A float's value. */
     ptrdiff_t size['Z' - 'A' + 1];
 } Trial;
 
@@ -35,6 +37,7 @@ typedef struct {
 
 #define ITEM(place) (trial->item[place])
 #define NUMBER(place) (trial->number[place])
+#define VALUE(place) ((real)trial->value[place])
 #define STRIDE(place) ((ptrdiff_t)trial->number[place])
 #define SIZE(axis) (trial->size[(axis) - 'A'])
 
@@ -51,6 +54,12 @@ typedef struct {
 #define INLINE static inline __attribute__((always_inline))
 #else
 #define INLINE static __forceinline
+#endif
+
+#ifdef __GNUC__
+#define PREFETCH(address) __builtin_prefetch(address)
+#else
+#define PREFETCH(address) (void)(address)
 #endif
 
 #if defined(__GNUC__) && !defined(__clang__)

@@ -16,6 +16,7 @@ typedef struct {
     ptrdiff_t trials;
     int float_type, arrays_end, items_end; /* Items from `arrays_end` on are scratch space. */
     size_t bytes[MOST_ITEMS];              /* Of each item, for one trial. */
+    size_t apart[MOST_ITEMS];              /* The bytes from one trial's part to the next. */
     PyObject *held[MOST_ITEMS];            /* The tensors that the items point into. */
     char *scratch;
     size_t scratch_bytes; /* For one thread. */
@@ -64,6 +65,7 @@ static int bind_array(PyObject *tensor, const char *item, int place, Call *call)
     call->held[place] = array.owner, call->first.item[place] = array.data;
     if (state != FIT) return state;
     call->bytes[place] = bytes_of_type(array.type);
+    call->apart[place] = call->bytes[place] * (size_t)array.first_stride;
     for (int i = 1; i < array.axes; i++) call->bytes[place] *= (size_t)array.shape[i];
     return !tensor || fits(&array, item, place, call);
 }
@@ -75,6 +77,12 @@ static int read_number(PyObject *number, const char *item, int place, Call *call
     if (value < 0 || value > UINT32_MAX) return UNFIT;
     if (*item == 't') call->float_type = value == 4 ? FLOAT32 : FLOAT64;
     return item[1] < 'A' || agrees(&call->first.size[item[1] - 'A'], value);
+}
+
+static int read_float(PyObject *number, int place, Call *call) {
+    if (!PyFloat_CheckExact(number)) return UNFIT;
+    call->first.value[place] = PyFloat_AsDouble(number);
+    return FIT;
 }
 
 static void plan_scratch(const char *item, int place, Call *call) {
@@ -102,6 +110,7 @@ static int bind_items(const char *signature, PyObject *const *arguments, Py_ssiz
         if (section == '>') state = bind_array(NULL, item, place, call);
         else if (place >= count) state = UNFIT;
         else if (*item == '#' || *item == 't') state = read_number(arguments[place], item, place, call);
+        else if (*item == 'r') state = read_float(arguments[place], place, call);
         else state = bind_array(arguments[place], item, place, call);
         if (state != FIT) return state;
     }
@@ -119,7 +128,7 @@ static void run_share(const void *work, ptrdiff_t thread, ptrdiff_t threads) {
     for (ptrdiff_t t = call->trials * thread / threads; t < call->trials * (thread + 1) / threads; t++) {
         EACH(place, call->arrays_end) {
             if (call->held[place])
-                trial.item[place] = (char *)call->first.item[place] + (size_t)t * call->bytes[place];
+                trial.item[place] = (char *)call->first.item[place] + (size_t)t * call->apart[place];
         }
         call->kernel->run(&trial);
     }

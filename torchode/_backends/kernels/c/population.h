@@ -9,6 +9,13 @@ INLINE const real *row_at(const real *x, int64_t index, ptrdiff_t size, ptrdiff_
     return x + ((uint64_t)index < (uint64_t)size ? index : 0) * dim;
 }
 
+/* The processor cannot foresee rows that are picked at random, so it is told so many turns ahead. */
+enum { AHEAD = 4, IN_A_LINE = 64 / sizeof(real), MOST_LINES = 4 };
+
+INLINE void prefetch_row(const real *row, ptrdiff_t dim) {
+    EACH(line, MOST_LINES) if (line * IN_A_LINE < dim) PREFETCH(row + line * IN_A_LINE);
+}
+
 /* The first of the least. */
 INLINE ptrdiff_t fittest(const real *cost, ptrdiff_t size) {
     ptrdiff_t best = 0;
@@ -119,15 +126,4 @@ KERNEL(take, "fND iK > fKD") {
     const int64_t *index = ITEM(1);
     real *out = ITEM(2);
     EACH(k, SIZE('K')) copy_row(out + k * dim, row_at(x, index[k], size, dim), dim);
-}
-
-KERNEL(count_changed, "fND fND > fN") {
-    ptrdiff_t dim = SIZE('D');
-    const real *x = ITEM(0), *old = ITEM(1);
-    real *out = ITEM(2);
-    EACH(i, SIZE('N')) {
-        int count = 0;
-        EACH(j, dim) count += fabs(x[i * dim + j] - old[i * dim + j]) > 0;
-        out[i] = (real)count;
-    }
 }

@@ -24,6 +24,12 @@ INLINE void merge(const int64_t *key, const int64_t *from, ptrdiff_t middle, ptr
 INLINE void sort_order(const real *cost, real sign, ptrdiff_t size, int64_t *order, int64_t *room) {
     int64_t *restrict key = room, *restrict merged = room + size;
     EACH(i, size) key[i] = sort_key(sign * cost[i]);
+    int64_t descents = 0;
+    EACH(i, size - 1) descents += key[i + 1] < key[i];
+    if (!descents) { /* As after a selection of the fittest. */
+        EACH(i, size) order[i] = i;
+        return;
+    }
     for (ptrdiff_t start = 0; start < size; start += COUNTED) {
         ptrdiff_t count = size - start < COUNTED ? size - start : COUNTED;
         uint8_t equals_placed[COUNTED] = {0};
@@ -107,18 +113,57 @@ KERNEL(survivors, "fND fN fND fN b11 > fND fN ~ i4N") {
     }
 }
 
-KERNEL(fittest_of_both, "fND fN fND fN bN > fND fN ~ f2N i2N i4N") {
-    ptrdiff_t size = SIZE('N'), dim = SIZE('D');
-    const real *x[] = {ITEM(0), ITEM(2)}, *cost[] = {ITEM(1), ITEM(3)};
+KERNEL(fittest_of_both, "fND fN fND fN bN > fND fN ~ fN iN iN iN i2N") {
+    ptrdiff_t size = SIZE('N'), dim = SIZE('D'), entrants = 0;
+    const real *x = ITEM(0), *cost = ITEM(1), *points = ITEM(2), *point_cost = ITEM(3);
     const uint8_t *chosen = ITEM(4);
-    real *out = ITEM(5), *out_cost = ITEM(6), *both = ITEM(7);
-    int64_t *order = ITEM(8);
-    EACH(i, size) both[i] = cost[0][i], both[size + i] = chosen[i] ? cost[1][i] : (real)INFINITY;
-    sort_order(both, 1, 2 * size, order, ITEM(9));
+    real *out = ITEM(5), *out_cost = ITEM(6), *entrant_cost = ITEM(7);
+    int64_t *entrant = ITEM(8), *order = ITEM(9), *entrant_order = ITEM(10);
+    sort_order(cost, 1, size, order, ITEM(11));
+    /* Only a point that beats the worst can get in, and those are few. */
+    int64_t worst = sort_key(cost[order[size - 1]]);
     EACH(i, size) {
-        int second = order[i] >= size;
-        copy_row(out + i * dim, x[second] + (order[i] - second * size) * dim, dim);
-        out_cost[i] = both[order[i]];
+        entrant[entrants] = i;
+        entrant_cost[entrants] = chosen[i] ? point_cost[i] : (real)INFINITY;
+        entrants += sort_key(entrant_cost[entrants]) < worst;
+    }
+    sort_order(entrant_cost, 1, entrants, entrant_order, ITEM(11));
+    ptrdiff_t held = 0, entered = 0;
+    EACH(i, size) {
+        int64_t old = order[held], next_in = entered < entrants ? entrant_order[entered] : -1;
+        int enters = next_in >= 0 && sort_key(entrant_cost[next_in]) < sort_key(cost[old]);
+        copy_row(out + i * dim, enters ? points + entrant[next_in] * dim : x + old * dim, dim);
+        out_cost[i] = enters ? entrant_cost[next_in] : cost[old];
+        entered += enters, held += !enters;
+    }
+}
+
+KERNEL(at_shares, "fN fK1 > iK ~ iN i2N") {
+    ptrdiff_t size = SIZE('N');
+    const real *share = ITEM(1);
+    int64_t *out = ITEM(2), *order = ITEM(3);
+    sort_order(ITEM(0), 1, size, order, ITEM(4));
+    EACH(k, SIZE('K')) {
+        real place = share[k] * (real)size;
+        ptrdiff_t rank = place >= (real)size ? size : place > 0 ? (ptrdiff_t)place : 0;
+        out[k] = order[rank < size ? rank : size - 1];
+    }
+}
+
+KERNEL(elite_and_other, "i4 # fN f1 > iN iN ~ iN i2N wN wN") {
+    Stream random = stream_of(trial);
+    ptrdiff_t size = SIZE('N');
+    real places = *(const real *)ITEM(3) * (real)size;
+    ptrdiff_t elite = places >= (real)size ? size : places > 2 ? (ptrdiff_t)places : 2;
+    int64_t *pbest = ITEM(4), *other = ITEM(5), *order = ITEM(6);
+    uint32_t *first = ITEM(8), *second = ITEM(9);
+    sort_order(ITEM(2), 1, size, order, ITEM(7));
+    draw_below(random, salt_of("pbest"), elite < size ? elite : size, size, first);
+    draw_below(random, salt_of("top donor"), size - 1, size, second);
+    EACH(i, size) {
+        ptrdiff_t rank = second[i] + (second[i] >= first[i]);
+        pbest[i] = order[first[i]];
+        other[i] = order[rank < size ? rank : 0];
     }
 }
 

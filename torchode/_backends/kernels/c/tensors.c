@@ -82,9 +82,9 @@ static int view_of(PyObject *tensor, View *view, PyObject **owner) {
     return FIT;
 }
 
-static int is_contiguous(const View *view) {
+static int has_contiguous_rows(const View *view) {
     int64_t stride = 1;
-    for (int axis = view->axes - 1; view->strides && axis >= 0; stride *= view->shape[axis--])
+    for (int axis = view->axes - 1; view->strides && axis > 0; stride *= view->shape[axis--])
         if (view->shape[axis] > 1 && view->strides[axis] != stride) return 0;
     return 1;
 }
@@ -98,7 +98,7 @@ int read_array(PyObject *tensor, Array *array) {
     int state = differentiated == Py_False ? view_of(tensor, &view, &array->owner) : UNFIT;
     if (state != FIT) return state;
     if (view.device != DL_CPU || !view.data || view.axes > MOST_AXES) return UNFIT;
-    if (!is_contiguous(&view)) {
+    if (!has_contiguous_rows(&view)) {
         PyObject *copy = PyObject_CallMethod(tensor, "contiguous", NULL);
         Py_CLEAR(array->owner);
         state = copy ? read_array(copy, array) : FAILED;
@@ -107,6 +107,9 @@ int read_array(PyObject *tensor, Array *array) {
     }
     array->data = (char *)view.data + view.offset, array->axes = view.axes;
     for (int axis = 0; axis < view.axes; axis++) array->shape[axis] = view.shape[axis];
+    array->first_stride = 1;
+    for (int axis = 1; axis < view.axes; axis++) array->first_stride *= view.shape[axis];
+    if (view.strides && view.axes > 0) array->first_stride = view.strides[0];
     for (array->type = 0; array->type < TYPES; array->type++)
         if (view.kind == KINDS[array->type] && view.bits == BITS[array->type]) return FIT;
     return UNFIT;
@@ -122,6 +125,7 @@ int make_array(Array *array) {
     int64_t stride = 1;
     for (int axis = array->axes - 1; axis >= 0; stride *= array->shape[axis--])
         block->shape[axis] = array->shape[axis], block->strides[axis] = stride;
+    array->first_stride = block->strides[0];
     View view = {array->data, DL_CPU, 0, array->axes, KINDS[array->type], BITS[array->type], 1,
                  block->shape, block->strides, 0};
     if (exchange) {

@@ -9,12 +9,12 @@ enum { FAILED = -1, UNFIT, FIT }; /* After FAILED, a Python exception is set. */
 enum { FLOAT32, FLOAT64, INT64, BOOL, TYPES };
 enum { MOST_AXES = 3, CACHE_LINE = 64 };
 
-/* A contiguous array. Its memory lasts as long as `owner`, to which it holds a reference. */
+/* An array of contiguous rows. Its memory lasts as long as `owner`, to which it holds a reference. */
 typedef struct {
     PyObject *owner;
     void *data;
     int type, axes;
-    int64_t shape[MOST_AXES];
+    int64_t shape[MOST_AXES], first_stride;
 } Array;
 
 /* `exchange` is the tensor class's table of C functions, or None where it has none. */

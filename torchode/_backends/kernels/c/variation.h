@@ -12,6 +12,12 @@ INLINE real reflect(real value, real lower, real upper) {
     return clipped + (clipped - value);
 }
 
+INLINE real midpoint(real value, real parent, real lower, real upper) {
+    real from_lower = (parent + lower) / 2, from_upper = (parent + upper) / 2;
+    real repaired = value < lower ? from_lower : value;
+    return value > upper ? from_upper : repaired;
+}
+
 INLINE real between(real start, real end, real share) { return start + share * (end - start); }
 
 /* Coordinate j of row i is the mutant's if `scale[i] * column[j] + offset[i] <= limit[i]`. */
@@ -97,11 +103,7 @@ KERNEL(repair, "i4 # fND fND # f1D f1D f1D f1D > fND ~ wD") {
         const real *value = candidate + i * dim;
         real *repaired = out + i * dim;
         if (kind == REFLECT) ACROSS(j, dim, repaired[j] = reflect(value[j], least[j], most[j]););
-        else if (kind == MIDPOINT) ACROSS(j, dim,
-            real clipped = clamp(value[j], least[j], most[j]);
-            real halfway = (parent[i * dim + j] + clipped) / 2;
-            repaired[j] = clipped == value[j] ? value[j] : halfway;
-        );
+        else if (kind == MIDPOINT) ACROSS(j, dim, repaired[j] = midpoint(value[j], parent[i * dim + j], least[j], most[j]););
         else ACROSS(j, dim,
             real redrawn = between(lower[j], upper[j], share_of(word_at(row, column[j])));
             repaired[j] = clamp(value[j], least[j], most[j]) == value[j] ? value[j] : redrawn;
@@ -179,38 +181,91 @@ KERNEL(mutate_by_strategy, "i4 # fND fN iN1 fN1 f11 > fND ~ w5N w5N") {
     }
 }
 
-KERNEL(to_pbest, "i4 # fND iN fN f11 fAD i1 > fND ~ wN wN") {
+/* Of the population and then the archive. Which it is cannot be predicted, so nothing branches. */
+INLINE const real *row_of_union(const real *x, const real *archive, ptrdiff_t index, ptrdiff_t size,
+                                ptrdiff_t capacity, ptrdiff_t dim) {
+    const real *pool[] = {x, archive};
+    ptrdiff_t archived = index >= size;
+    return row_at(pool[archived], index - archived * size, size + archived * (capacity - size), dim);
+}
+
+KERNEL(breed_to_pbest, "i4 # fND fN iN1 fN fN f11 fAD i1 f1D f1D > fND ~ wD w3N wN wN iN i2N") {
     Stream random = stream_of(trial);
-    ptrdiff_t size = SIZE('N'), dim = SIZE('D');
-    const real *restrict x = ITEM(2), *weight = ITEM(4), *restrict archived = ITEM(6);
-    const int64_t *pbest = ITEM(3), *filled = ITEM(7);
-    real *restrict out = ITEM(8), pull = *(const real *)ITEM(5);
-    uint32_t *donor = ITEM(9), column = column_word(random, salt_of("archived donor"), 0);
-    draw_donors(random, salt_of("donors"), size, 1, donor, ITEM(10));
+    ptrdiff_t size = SIZE('N'), dim = SIZE('D'), capacity = SIZE('A');
+    const real *restrict x = ITEM(2), *weight = ITEM(5), *restrict least = ITEM(10), *restrict most = ITEM(11);
+    const real *archive = ITEM(8), pull = *(const real *)ITEM(7);
+    const int64_t *rank = ITEM(4), filled = *(const int64_t *)ITEM(9);
+    real *restrict out = ITEM(12);
+    uint32_t *restrict donor = ITEM(15), *restrict far_donor = ITEM(16);
+    int64_t *order = ITEM(17);
+    Crossing crossing = draw_crossing(random, ITEM(6), 1, size, dim, &ITEM(13));
+    sort_order(ITEM(3), 1, size, order, ITEM(18));
+    draw_donors(random, salt_of("donors"), size, 1, donor, far_donor);
+    draw_below(random, salt_of("archived donor"), filled + size - 2, size, far_donor);
     EACH(i, size) {
-        ptrdiff_t first = donor[i];
-        ptrdiff_t second = below(word_at(row_of(random, i), column), (uint32_t)(*filled + size - 2));
-        second += second >= (i < first ? i : first);
-        second += second >= (i < first ? first : i);
-        /* The remainders change nothing, but keep a damaged checkpoint within the arrays. */
-        const real *own = x + i * dim, *leader = x + (uint32_t)pbest[i] % (uint32_t)size * dim;
-        const real *a = x + (first < size ? first : 0) * dim;
-        const real *b = second < size ? x + second * dim : archived + (uint32_t)(second - size) % (uint32_t)SIZE('A') * dim;
+        uint32_t own = (uint32_t)i;
+        far_donor[i] += far_donor[i] >= (own < donor[i] ? own : donor[i]);
+        far_donor[i] += far_donor[i] >= (own < donor[i] ? donor[i] : own);
+    }
+    EACH(i, size) {
+        if (i + AHEAD < size) {
+            prefetch_row(row_at(x, donor[i + AHEAD], size, dim), dim);
+            prefetch_row(row_of_union(x, archive, far_donor[i + AHEAD], size, capacity, dim), dim);
+        }
+        const real *own = x + i * dim, *a = row_at(x, donor[i], size, dim);
+        const real *b = row_of_union(x, archive, far_donor[i], size, capacity, dim);
+        const real *leader = x + order[(uint64_t)rank[i] < (uint64_t)size ? rank[i] : 0] * dim;
         real F = weight[i];
-        ACROSS(j, dim, out[i * dim + j] = own[j] + F * (pull * (leader[j] - own[j]) + (a[j] - b[j])););
+        Row row = row_in(crossing, i);
+        uint32_t limit = crossing.limit[i];
+        ACROSS(j, dim,
+            real old = own[j], mutant = old + F * (pull * (leader[j] - old) + (a[j] - b[j]));
+            real value = word_at(row, crossing.column[j]) <= limit ? mutant : old;
+            out[i * dim + j] = midpoint(value, old, least[j], most[j]);
+        );
     }
 }
 
-KERNEL(across_populations, "fND fND fND iN iN iN fN1 > fND") {
+KERNEL(breed_across, "i4 # fND fN fND iN iN iN fN fN f1D f1D f1D f1D > fND fN fN ~ wD w3N wD wN") {
+    Stream random = stream_of(trial);
     ptrdiff_t size = SIZE('N'), dim = SIZE('D');
-    const real *restrict x = ITEM(0), *restrict first = ITEM(1), *restrict second = ITEM(2), *weight = ITEM(6);
-    const int64_t *pbest = ITEM(3), *added = ITEM(4), *removed = ITEM(5);
-    real *restrict out = ITEM(7);
+    const real *restrict newest = ITEM(2), *cost = ITEM(3), *restrict top = ITEM(4), *weight = ITEM(8);
+    const real *restrict lower = ITEM(10), *restrict upper = ITEM(11);
+    const real *restrict least = ITEM(12), *restrict most = ITEM(13);
+    const int64_t *pbest = ITEM(5), *added = ITEM(6), *removed = ITEM(7);
+    real *restrict out = ITEM(14), *base_cost = ITEM(15), *crossed = ITEM(16);
+    uint32_t *restrict column = ITEM(19), *restrict chosen = ITEM(20);
+    Crossing crossing = draw_crossing(random, ITEM(9), 1, size, dim, &ITEM(17));
+    column_words(random, salt_of("repair"), dim, column);
+    draw_below(random, salt_of("base"), size, size, chosen);
     EACH(i, size) {
-        const real *own = x + i * dim, *leader = row_at(second, pbest[i], size, dim);
-        const real *a = row_at(first, added[i], size, dim), *b = row_at(second, removed[i], size, dim);
-        real F = weight[i];
-        ACROSS(j, dim, out[i * dim + j] = own[j] + F * (leader[j] - own[j] + a[j] - b[j]););
+        if (i + AHEAD < size) {
+            prefetch_row(newest + chosen[i + AHEAD] * dim, dim);
+            prefetch_row(row_at(newest, added[i + AHEAD], size, dim), dim);
+            prefetch_row(row_at(top, removed[i + AHEAD], size, dim), dim);
+        }
+        const real *base = newest + chosen[i] * dim, *leader = row_at(top, pbest[i], size, dim);
+        const real *a = row_at(newest, added[i], size, dim), *b = row_at(top, removed[i], size, dim);
+        real F = weight[i], *restrict candidate = out + i * dim;
+        Row row = row_in(crossing, i);
+        uint32_t limit = crossing.limit[i];
+        ACROSS(j, dim,
+            real old = base[j], mutant = old + F * (leader[j] - old + a[j] - b[j]);
+            candidate[j] = word_at(row, crossing.column[j]) <= limit ? mutant : old;
+        );
+        int64_t changed = 0, outside = 0;
+        EACH(j, dim) {
+            changed += fabs(candidate[j] - base[j]) > 0;
+            outside += !((least[j] <= candidate[j]) & (candidate[j] <= most[j]));
+        }
+        base_cost[i] = cost[chosen[i]];
+        crossed[i] = (real)changed / (real)dim;
+        if (!outside) continue;
+        row = row_of(random, i);
+        ACROSS(j, dim,
+            real redrawn = between(lower[j], upper[j], share_of(word_at(row, column[j])));
+            candidate[j] = clamp(candidate[j], least[j], most[j]) == candidate[j] ? candidate[j] : redrawn;
+        );
     }
 }
 
