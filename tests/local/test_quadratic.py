@@ -68,7 +68,7 @@ def test_the_usual_iterations_come_close_and_closer_from_a_good_guess(kind, dtyp
     gradient = program.gradient + (program.matrix @ z[..., None])[..., 0]
     arrived = program._replace(gradient=gradient, limits=program.limits - shift)
     step, _ = solve_program(Program(*(part.to(dtype) for part in arrived)), multipliers.to(dtype))
-    assert step.abs().amax(1).median() < 100 * torch.finfo(dtype).eps
+    assert step.abs().amax(1).median() < torch.finfo(dtype).eps ** 0.5
 
 
 @pytest.mark.parametrize("kind", ["plain", "duplicated", "degenerate"])

@@ -87,8 +87,7 @@ def advance(
     mended = fall + dot(multipliers, excess - excess_there)
     outside = (excess_there / sizes.lengths).amax(2, keepdim=True)
     close = outside < 0.2 * size
-    force = sizes.slope + size * sizes.curvature
-    consistent = (multipliers * sizes.lengths).amax(2, keepdim=True) < _CONFLICT * force
+    consistent = _is_consistent(multipliers, size, sizes)
     follows = consistent & close & (mended > -0.1 * dot(here.gradient, step).clamp(max=0))
 
     fresh, usable = here.value == torch.inf, there.value < torch.inf
@@ -108,6 +107,14 @@ def advance(
         radius=radius.clamp(max=1),
         gain=torch.where(taken, gain.abs(), descent.gain),
     ), taken
+
+
+def _is_consistent(multipliers: Tensor, size: Tensor, sizes: _Sizes) -> Tensor:
+    """Whether a step of that `size` could meet the constraints' linear models."""
+    # In float32 the program's rows give more, so a conflict shows in smaller multipliers.
+    most = min(_CONFLICT, torch.finfo(size.dtype).eps ** -0.5)
+    force = sizes.slope + size * sizes.curvature
+    return (multipliers * sizes.lengths).amax(2, keepdim=True) < most * force
 
 
 def _damped_update(descent: Descent, there: Sample, step: Tensor, chosen: Tensor) -> Dense:

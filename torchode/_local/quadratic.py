@@ -14,11 +14,13 @@ from torchode._local.fused import launches_count, minus_product, plus_product
 from torchode._operators.products import solve
 
 # All are tuned.
-_ITERATIONS = 8  # With 6, badly scaled problems take more steps. With 12, hardly any take fewer.
+_ITERATIONS = 8  # With 6, badly scaled problems take more steps. With 12, few take fewer.
 _CENTERING = 0.05  # The share of the duality gap that an iteration aims to leave.
 _TO_BOUNDARY = 0.995  # The most of a slack or a multiplier that an iteration may take away.
-_GREATEST_GUESS = 10.0  # A greater multiplier stems from a conflict, which may have passed.
-_GIVE_OF_ROWS = 0.6  # A power of eps. A bound gives only eps, so it holds where rows conflict.
+_GREATEST_GUESS = 4.0  # A greater multiplier mostly stems from a conflict, which may have passed.
+# A row gives this multiple of a power of eps. With less, the two sides of an equality, which
+# rounding often sets in conflict in float32, get multipliers so great that good steps are refused.
+_GIVE, _POWER_OF_GIVE = 30.0, 0.6
 
 
 class Program(NamedTuple):
@@ -61,8 +63,8 @@ def _inequalities(program: Program) -> _Inequalities:
     normals = torch.cat([rows.mT, eye, -eye], 2)
     # This is a proximal term for the multipliers, so it leaves the solution as it is. It bounds the
     # weights in Newton's system, and rows that conflict are met as nearly as can be.
-    give = rows.new_full((count + 2 * dim,), eps)
-    give[:count].fill_(eps**_GIVE_OF_ROWS)
+    give = rows.new_full((count + 2 * dim,), eps)  # The bounds hold all the same.
+    give[:count].fill_(_GIVE * eps**_POWER_OF_GIVE)
     return _Inequalities(normals, program.limits.unsqueeze(1), give)
 
 
