@@ -36,15 +36,16 @@ class ByColumns:
         _, points, dim = x.shape
         line = _CACHE_LINE // x.element_size()
         if padding := -points % (line // math.gcd(line, dim)):
-            x = torch.cat([x, x[:, :1].expand(-1, padding, -1)], 1)
-        return self.function(x.mT.contiguous().mT)[:, :points].contiguous()
+            columns = torch.constant_pad_nd(x.mT, (0, padding)).contiguous()
+            return self.function(columns.mT)[:, :points].contiguous()
+        return self.function(x.mT.contiguous().mT)
 
 
 def transform(x: Tensor, matrix: Table) -> Tensor:
     """A `(D, D)` matrix times each point, as a column vector."""
     if not _applies(x):
         return x @ matrix.like(x).T
-    return torch.bmm(matrix.like(x).expand(len(x), -1, -1), x.mT).mT
+    return torch.bmm(matrix.like(x).expand(x.shape[0], -1, -1), x.mT).mT
 
 
 def stack(values: Sequence[Tensor]) -> Tensor:

@@ -113,7 +113,8 @@ class _OfSlice:
     stop: int | None
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self.basic(x[..., self.start : self.stop] * self.basic.scale)
+        group = x[..., self.start : self.stop]
+        return self.basic(group if self.basic.scale == 1 else group * self.basic.scale)
 
 
 @dataclass(frozen=True)

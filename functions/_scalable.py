@@ -11,6 +11,7 @@ from ._tensors import (
     Table,
     fourth_power,
     length,
+    per_dimension,
     positions,
     positive,
     sine_squared,
@@ -29,9 +30,13 @@ def hyperellipsoid(x: Tensor) -> Tensor:
     return (positions(x) * x.square()).sum(-1)
 
 
+@per_dimension
+def _elliptic_weights(x: Tensor) -> Tensor:
+    return ((positions(x) - 1) * (log(1e6) / (x.shape[-1] - 1))).exp()
+
+
 def elliptic(x: Tensor) -> Tensor:
-    weights = ((positions(x) - 1) * (log(1e6) / (x.shape[-1] - 1))).exp()
-    return (weights * x.square()).sum(-1)
+    return (_elliptic_weights(x) * x.square()).sum(-1)
 
 
 def cigar(x: Tensor) -> Tensor:
@@ -94,7 +99,7 @@ def walled_schwefel(x: Tensor) -> Tensor:
 
 
 def _valley(first: Tensor, second: Tensor) -> Tensor:
-    return 100 * (first.square() - second).square() + (first - 1).square()
+    return 100.0 * (first.square() - second).square() + (first - 1.0).square()
 
 
 def rosenbrock(x: Tensor) -> Tensor:
@@ -102,15 +107,20 @@ def rosenbrock(x: Tensor) -> Tensor:
 
 
 def rastrigin(x: Tensor) -> Tensor:
-    return (x.square() - 10 * (2 * pi * x).cos()).sum(-1) + 10 * x.shape[-1]
+    return (x.square() - 10.0 * (2 * pi * x).cos()).sum(-1) + 10.0 * x.shape[-1]
 
 
 def noncontinuous_rastrigin(x: Tensor) -> Tensor:
     return rastrigin(snap_to_halves(x, x))
 
 
+@per_dimension
+def _roots_of_positions(x: Tensor) -> Tensor:
+    return positions(x).sqrt()
+
+
 def griewank(x: Tensor) -> Tensor:
-    return sphere(x) / 4000 - (x / positions(x).sqrt()).cos().prod(-1) + 1
+    return sphere(x) / 4000.0 - (x / _roots_of_positions(x)).cos().prod(-1) + 1.0
 
 
 def griewank_rosenbrock(x: Tensor) -> Tensor:
@@ -118,7 +128,7 @@ def griewank_rosenbrock(x: Tensor) -> Tensor:
     heights = _valley(x, x.roll(-1, -1))
     # Whole turns are dropped first: the cosine of a huge number is slow.
     waves = (2 * pi * (heights / (2 * pi)).frac()).cos()
-    return (heights.square() / 4000 - waves + 1).sum(-1)
+    return (heights.square() / 4000.0 - waves + 1.0).sum(-1)
 
 
 def ackley(x: Tensor) -> Tensor:
@@ -136,9 +146,9 @@ def weierstrass(x: Tensor) -> Tensor:
     total = torch.zeros_like(x)
     for k in range(21):
         if k % 7 == 0:
-            term = 4 * sine_squared(pi * (3**k * x).frac())
+            term = 4.0 * sine_squared(pi * (3.0**k * x).frac())
         else:
-            term = term * (term - 3).square()
+            term = term * (term - 3.0).square()
         # Scaling by a power of two is exact, so this rounds alike whether it is fused or not.
         total.add_(term, alpha=0.5 ** (k + 1))
     return total.sum(-1)
@@ -151,7 +161,7 @@ def schaffer_ripple(squared_radius: Tensor, damping: Tensor) -> Tensor:
 def expanded_schaffer(x: Tensor) -> Tensor:
     squares = x.square()
     pairs = squares + squares.roll(-1, -1)
-    return schaffer_ripple(pairs, (1 + 0.001 * pairs).square()).sum(-1)
+    return schaffer_ripple(pairs, (1.0 + 0.001 * pairs).square()).sum(-1)
 
 
 def noncontinuous_schaffer(x: Tensor) -> Tensor:

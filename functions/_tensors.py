@@ -3,10 +3,14 @@
 On the CPU a trial must get the same bits alone as in a batch. So no formula uses a general
 `pow`, `atan2` or a fused multiply-add, whose vector and scalar kernels round differently, sums
 run over the last axis only, and matrix products go through `times`.
+
+In the formulas of the contests, numbers are written as floats: PyTorch would convert a whole number
+at every call, which takes as long as the operation itself on a small population.
 """
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -80,6 +84,27 @@ def times(x: Tensor, matrix: Table) -> Tensor:
     return torch.bmm(x, matrix.like(x).expand(trials, dim, dim))[:, :points]
 
 
+def per_dimension(constants: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """Remember what depends only on the D, the float type and the device of the points."""
+    known: dict[tuple[int, torch.dtype, torch.device], Tensor] = {}
+
+    @functools.wraps(constants)
+    def recall(x: Tensor) -> Tensor:
+        if torch.compiler.is_compiling() or type(x) is not Tensor:
+            return constants(x)
+        key = x.shape[-1], x.dtype, x.device
+        if key in known:
+            return known[key]
+        with torch.inference_mode(False):  # As for a `Table`.
+            made = constants(x)
+        if type(made) is Tensor:
+            known[key] = made
+        return made
+
+    return recall
+
+
+@per_dimension
 def positions(x: Tensor) -> Tensor:
     """The numbers 1 to D."""
     return torch.arange(1, x.shape[-1] + 1, device=x.device, dtype=x.dtype)

@@ -58,7 +58,7 @@ class Biased:
     bias: float
 
     def __call__(self, x: Tensor, *noise: Tensor) -> Tensor:
-        return self.function(x, *noise) + self.bias
+        return self.function(x, *noise) + float(self.bias)
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
+from torch._C import _InferenceMode
 
 from torchode._backends.branching import may_have_any
 from torchode._engine.batch import Batch, Compiled, Offer
@@ -92,6 +93,9 @@ class Evaluator:
             evaluation = self.differentiate(x, data, noise, required=self._plan.differentiable)
             _warn_of_useless_gradients(evaluation)
             return evaluation if wanted else evaluation._replace(gradient=None, jacobian=None)
+        if not wanted and self.built_in and self._compiler is None:
+            with _InferenceMode(True):  # A user's own function might keep or differentiate tensors.
+                return self.evaluate(x, data, noise)
         if not wanted:
             return self.evaluate(x, data, noise)
         is_compiled = self._with_gradient is not None and self.function.may_take_batches
