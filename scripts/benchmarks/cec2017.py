@@ -15,7 +15,7 @@ import sys
 import tempfile
 import time
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -30,6 +30,7 @@ STUDY = Path(__file__).parents[1] / "studies" / "cec2017.toml"
 OFFICIAL = Path(minionpy.__file__).with_name("cec_input_data")
 # The mean errors that Stanovov and Semenkin (2024) give for D = 30, in the official numbering.
 PUBLISHED = {1: 0, 3: 0, 4: 58.8, 5: 2.31, 7: 38.1, 8: 2.35, 9: 0, 10: 288, 21: 202, 22: 100}
+ALL_FUNCTIONS = range(1, 31)  # minionpy's driver always runs these, with the withdrawn f2.
 
 
 def run(study: dict[str, Any], folder: str, cores: int) -> torchode.Study:
@@ -61,9 +62,7 @@ def show_errors(study: dict[str, Any], folder: str, cores: int) -> None:
 
 
 def errors_of_torchode(study: dict[str, Any], folder: str, cores: int) -> np.ndarray:
-    # minionpy's driver always runs the withdrawn f2, so ours does too.
-    names = [f"cec2017/f{number}" for number in range(1, 31)]
-    return mean_errors(run(study | {"methods": "lsrtde", "functions": names}, folder, cores))
+    return mean_errors(run(study | {"methods": "lsrtde"}, folder, cores))
 
 
 def errors_of_minionpy(study: dict[str, Any], _: str, cores: int) -> np.ndarray:
@@ -71,21 +70,29 @@ def errors_of_minionpy(study: dict[str, Any], _: str, cores: int) -> np.ndarray:
     settings = {"max_evals": budget, "nthreads": cores, "dump_results": False}
     with _without_output():
         found = minionpy.benchmark("cec", study["trials"], study["dim"], "LSRTDE", **settings)
-    return np.mean(found.results, 0) - 100 * np.arange(1, 31)
+    return np.mean(found.results, 0) - 100 * np.array(ALL_FUNCTIONS)
 
 
 CONTESTANTS = {"torchode": errors_of_torchode, "minionpy": errors_of_minionpy}
 
 
-def show_time(study: dict[str, Any], folder: str, cores: int, only: str | None) -> None:
-    print(f"30 functions, {study['trials']} trials, D = {study['dim']}, {cores} cores")
+def show_time(
+    study: dict[str, Any], folder: str, cores: int, only: str | None, numbers: Sequence[int]
+) -> None:
+    study = study | {"functions": [f"cec2017/f{number}" for number in numbers]}
+    print(f"{len(numbers)} functions, {study['trials']} trials, D = {study['dim']}, {cores} cores")
     print("torchode ends a trial at the target; minionpy's driver is not told of it.")
     print(f"{'':10}{'seconds':>9}{'CPU seconds':>13}{'median of the mean errors':>27}", flush=True)
+    seconds = {}
     for name in [only] if only else CONTESTANTS:
         started, used = time.perf_counter(), sum(os.times()[:4])
         errors = CONTESTANTS[name](study, folder, cores)
         wall, cpu = time.perf_counter() - started, sum(os.times()[:4]) - used
         print(f"{name:10}{wall:9.1f}{cpu:13.1f}{np.median(errors):27.3g}", flush=True)
+        seconds[name] = np.array([wall, cpu])
+    if not only:
+        wall, cpu = seconds["minionpy"] / seconds["torchode"]
+        print(f"{wall:.2f} times as fast as minionpy, and {cpu:.2f} by CPU seconds")
 
 
 @contextlib.contextmanager
@@ -113,7 +120,17 @@ def main() -> None:
     parser.add_argument("--cores", type=int, default=os.cpu_count())
     parser.add_argument("--out", help="for ranks: keep the study here, so that it can resume")
     parser.add_argument("--only", choices=CONTESTANTS, help="for time: one of the two")
+    parser.add_argument(
+        "--functions",
+        type=int,
+        nargs="+",
+        choices=ALL_FUNCTIONS,
+        metavar="NUMBER",
+        help="for time --only torchode: some of the 30",
+    )
     options = parser.parse_args()
+    if options.functions and (options.task, options.only) != ("time", "torchode"):
+        parser.error("--functions is for time --only torchode; minionpy's driver runs all 30")
     if options.out and options.task != "ranks":
         parser.error("--out is for ranks; the other tasks always start afresh")
     study |= {"trials": options.trials, "dim": options.dim}
@@ -121,6 +138,7 @@ def main() -> None:
         if options.task == "ranks":
             show_ranks(study, options.out or scratch, options.cores)
         elif options.task == "time":
-            show_time(study, scratch, options.cores, options.only)
+            numbers = options.functions or ALL_FUNCTIONS
+            show_time(study, scratch, options.cores, options.only, numbers)
         else:
             show_errors(study, scratch, options.cores)

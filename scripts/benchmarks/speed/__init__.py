@@ -32,6 +32,7 @@ def main() -> None:
     add("--trials", type=int, default=1000, help="for report")
     add("--evals", type=int, default=10_000, help="for report")
     add("--repeats", type=int, default=7, help="of each timing; long ones take at most 3")
+    add("--eager", action="store_true", help="for peers: leave out all that must be compiled")
     add("--against", default="0c9ca91", metavar="COMMIT", help="for engine and table4")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):

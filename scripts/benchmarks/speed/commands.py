@@ -31,8 +31,9 @@ with multiprocessing.get_context("fork").Pool() as pool:
 # The objective is a view, so all of the time is the engine's.
 _ENGINE = """
 import json, sys, time, torchode
-cost = {}
-for method in sys.argv[1:]:
+from torchode._methods import METHODS
+cost = dict.fromkeys(sys.argv[1:], float("nan"))
+for method in filter(METHODS.__contains__, sys.argv[1:]):
     for evals in (1000, 20_000):
         began = time.perf_counter()
         result = torchode.minimize(
@@ -42,7 +43,7 @@ for method in sys.argv[1:]:
         cost[method] = (time.perf_counter() - began) / int(result.nfev.sum()) * 1e9
 print(json.dumps(cost))
 """
-_METHODS = "de ode code qode gnode gno2de pso opsode jde sade shade lshade jso auto"
+_METHODS = "de ode code qode gnode gno2de pso opsode jde sade shade lshade jso lsrtde auto"
 
 
 def run(*words: str, folder: Path = CHECKOUT, **variables: str) -> tuple[float, str]:
@@ -88,10 +89,11 @@ def engine(options: Namespace) -> None:
             ]
             for _ in range(min(options.repeats, 3))
         ]
-    print(f"{'method':8}{'now':>8}{options.against:>10}{'ratio':>8}")
+    print(f"{'method':8}{'now':>8}{'over DE':>9}{options.against:>10}{'ratio':>8}")
     for method in _METHODS.split():
+        over_de = statistics.median(costs[method] / costs["de"] for costs, _ in turns)
         now, then = (statistics.median(turn[side][method] for turn in turns) for side in (0, 1))
-        print(f"{method:8}{now:8.0f}{then:10.0f}{then / now:8.1f}")
+        print(f"{method:8}{now:8.0f}{over_de:9.1f}{then:10.0f}{then / now:8.1f}")
 
 
 def busy(options: Namespace) -> None:

@@ -139,14 +139,17 @@ def evox_compiled(device: str, dtype: torch.dtype) -> Contestant:
     return lambda steps: in_dtype(lambda: run(steps))
 
 
-def objective_alone(device: str, dtype: torch.dtype) -> Contestant:
-    """What no optimizer can avoid: the compiled objective on a batch of 50 trials."""
-    compiled = torch.compile(rastrigin)
-    x = torch.linspace(-EDGE, EDGE, TRIALS * POP_SIZE * DIM, device=device, dtype=dtype)
+def objective_alone(
+    device: str, dtype: torch.dtype, *, compile: bool, trials: int = TRIALS
+) -> Contestant:
+    """What no optimizer can avoid: the objective on a batch."""
+    objective = torch.compile(rastrigin) if compile else rastrigin
+    x = torch.linspace(-EDGE, EDGE, trials * POP_SIZE * DIM, device=device, dtype=dtype)
+    x = x.view(trials, POP_SIZE, DIM)
 
     def run(steps: int) -> int:
         for _ in range(steps):
-            values = compiled(x.view(TRIALS, POP_SIZE, DIM))
+            values = objective(x)
         float(values.min())
         return steps * values.numel()
 

@@ -42,28 +42,34 @@ def peers(options: Namespace) -> None:
     """Rastrigin, D = 30, Np = 100: the whole of `minimize` beside its peers."""
     mine = partial(ours, device=options.device)
     dtype = resolve_dtype(None, torch.device(options.device), [])
+    objective_alone = partial(contestants.objective_alone, options.device, dtype)
     rivals = {
         "SciPy, vectorized": (contestants.scipy_vectorized, 300),
         "pygmo, all cores": (contestants.pygmo_on_all_cores(), 1000),
     }
-    if importlib.util.find_spec("evox"):
+    if not options.eager and importlib.util.find_spec("evox"):
         rivals["EvoX, 50 trials, compiled"] = contestants.evox_compiled(options.device, dtype), 150
     batched = {
         f"{method.upper()}, 50 trials, {way}": (mine(method, compile=way == "compiled"), 500)
-        for way in ("eager", "compiled")
+        for way in (["eager"] if options.eager else ["eager", "compiled"])
         for method in ("de", "ode", "code")
     }
     single, alone = "DE, 1 trial, eager", "pygmo, one core"
     others = {
         single: (mine("de", compile=False, trials=1), 2000),
         alone: (partial(contestants.pygmo_trial, seed=0), 2000),
-        "the objective alone, compiled": (contestants.objective_alone(options.device, dtype), 1000),
+        "the objective alone, 1 trial": (objective_alone(trials=1, compile=False), 2000),
+        "the objective alone, 50 trials": (objective_alone(compile=False), 500),
     }
+    if not options.eager:
+        others["the objective alone, compiled"] = objective_alone(compile=True), 1000
     cost = _race(rivals | batched | others, options.repeats)
     fastest = min(rivals, key=cost.__getitem__)
     for name in batched:
         print(f"{name:36}{cost[fastest] / cost[name]:6.1f} times as fast as {fastest}")
     print(f"{single:36}{cost[alone] / cost[single]:6.1f} times as fast as {alone}")
+    if options.eager:
+        return
 
     before = counters["stats"]["unique_graphs"]
     for trials, seed, steps in ((1, 1, 20), (7, 2, 50), (500, 3, 10)):
