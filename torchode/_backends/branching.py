@@ -39,7 +39,9 @@ def count_if_free(mask: Tensor) -> int | None:
 
 def may_have_any(mask: Tensor) -> bool:
     """False only if it is free to know that `mask` marks nothing."""
-    return not _is_free_to_look(mask) or bool(mask.any())
+    if not _is_free_to_look(mask):
+        return True
+    return bool(mask if mask.numel() == 1 else mask.count_nonzero())
 
 
 def rows_to_visit(mask: Tensor) -> Tensor:

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torchode._backends.branching import may_have_any
 from torchode._local.curvature import dot
 from torchode._local.descent import Descent, Region
 from torchode._local.noise import NoiseModel
@@ -39,7 +38,7 @@ def intervals(descent: Descent, noise: NoiseModel, region: Region) -> Tensor:
         if_exact = _for_exact_values(descent, region)
     else:  # The constraints' slopes count too, and their curvatures are unknown.
         if_exact = torch.full_like(curvature, eps**0.5)
-    if not may_have_any(noise.relative + noise.floor):
+    if not noise.may_be_noisy:
         return if_exact
     # Until a descent has a value and a curvature, the size at the last estimate stands for both.
     started = value < torch.inf

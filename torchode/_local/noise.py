@@ -9,6 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchode._backends.branching import may_have_any
+
 GOLDEN = 0.6180339887498949  # Its multiples are evenly spread modulo 1, and never repeat.
 SAMPLES = 8  # Cited: they recommend at least seven.
 _AGREEMENT = 4.0  # Cited: the factor within which two estimates count as one.
@@ -70,6 +72,11 @@ class NoiseModel(NamedTuple):
     @property
     def measured(self) -> Tensor:
         return self.measured_at < torch.inf
+
+    @property
+    def may_be_noisy(self) -> bool:
+        """False only if it is free to know that all values are exact."""
+        return may_have_any(self.relative) or may_have_any(self.floor)
 
     def at(self, value: Tensor) -> Tensor:
         """The noise of a value, or 0 if that is about as precise as its float type."""

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchode._backends.branching import may_have_any
 from torchode._local.walkers import Walkers
 from torchode._methods.auto.search import Findings, Search
 from torchode._methods.auto.stage import Stage
@@ -76,8 +77,10 @@ def sees_ripples(walkers: Walkers, spread: Tensor) -> Tensor:
     """A bowl as curved as the start would rise far more than the whole box does: (trials,)."""
     descent, precision = walkers.descent, walkers.precision
     assert precision is not None
-    at_start = (descent.gain == torch.inf) & descent.here.value.isfinite()
-    known = at_start & precision.model.measured & ~precision.scaling
+    at_start = descent.gain == torch.inf
+    if not may_have_any(at_start):
+        return at_start.flatten(1).all(1)
+    known = at_start & descent.here.value.isfinite() & precision.model.measured & ~precision.scaling
     too_curved = descent.curvature.diagonal > _RIPPLED * spread.view(-1, 1, 1)
     mostly = 2 * too_curved.sum(2, keepdim=True) > too_curved.shape[2]
     return (known & mostly).flatten(1).all(1)

@@ -153,8 +153,12 @@ class Auto(Method):
     def tell(self, state: AutoState, points: Tensor, cost: Tensor, step: Step) -> AutoState:
         points = ratio.to_search(points, state.warp, step)
         running = state.search.tell(state.running, points, cost, _within_turn(step, state.turn))
-        findings = _with_best(state.search.report(running, state.findings), points, cost)
+        improves = (cost < state.findings.best.cost).any(1)
+        findings = state.search.report(running, state.findings)
         after = turn.after_step(state.turn, findings, cost.shape[1], step)
+        if may_have_any(improves):
+            findings = _with_best(findings, points, cost)
+            after = turn.after_record(after, findings, improves)
         return _moved_on(state, running, findings, after)
 
     def adopt(self, state: AutoState, chosen: Tensor, points: Tensor, cost: Tensor) -> AutoState:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchode._backends.branching import may_have_any
 from torchode._methods import evidence
 from torchode._methods.auto.search import Findings
 from torchode._methods.auto.stage import NEVER, Stage
@@ -51,10 +52,11 @@ def begin(stage: Stage, findings: Findings, skipped: Tensor) -> Turn:
 def gained(turn: Turn, findings: Findings) -> Tensor:
     """The best cost has fallen by more than noise or rounding would explain."""
     cost = findings.best.cost
-    noise = findings.noise.at(cost.unsqueeze(2)).squeeze(2)
     rounding = 8 * torch.finfo(cost.dtype).eps * cost.abs().nan_to_num(0, 0, 0)
     resolution = evidence.resolution(findings.incumbent._replace(cost=cost))
-    return (cost + _SIGNIFICANT * noise + rounding + resolution).squeeze(1) < turn.level
+    if findings.noise.may_be_noisy:
+        cost = cost + _SIGNIFICANT * findings.noise.at(cost.unsqueeze(2)).squeeze(2)
+    return (cost + rounding + resolution).squeeze(1) < turn.level
 
 
 def confirmed(turn: Turn, findings: Findings, step: Step) -> Tensor:
@@ -74,13 +76,17 @@ def at_limit(turn: Turn) -> Tensor:
 
 def after_step(turn: Turn, findings: Findings, size: int, step: Step) -> Turn:
     """After a step of `size` points."""
-    gain = gained(turn, findings)
-    return turn._replace(
-        spent=turn.spent + size,
-        fruitless=(turn.fruitless + size) * ~(gain | confirmed(turn, findings, step)),
-        level=torch.where(gain, findings.best.cost[:, 0], turn.level),
-        votes=findings.incumbent.votes_for[:, 0].clone(),
-    )
+    votes, fruitless = findings.incumbent.votes_for[:, 0], turn.fruitless + size
+    if may_have_any(votes > turn.votes):
+        fruitless = fruitless * ~confirmed(turn, findings, step)
+    return turn._replace(spent=turn.spent + size, fruitless=fruitless, votes=votes.clone())
+
+
+def after_record(turn: Turn, findings: Findings, improved: Tensor) -> Turn:
+    """After a step that has lowered the best cost of the `improved` trials."""
+    gain = improved & gained(turn, findings)
+    level = torch.where(gain, findings.best.cost[:, 0], turn.level)
+    return turn._replace(fruitless=turn.fruitless.masked_fill(gain, 0), level=level)
 
 
 def judged(turn: Turn, findings: Findings, runs_ended: Tensor) -> Turn:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchode._backends.branching import may_have_any
 from torchode._methods.cmaes.rates import Rates, rates_for
 from torchode._operators.products import column_sums, matrix_product
 from torchode._operators.selection import ranking
@@ -132,11 +133,14 @@ def _weights_by_rank(state: StrategyState, points: Tensor, cost: Tensor, step: S
     """Each point's weight: (trials, runs, Np). The penalty keeps the bounds from attracting."""
     by_rank = state.rates.weights
     size = by_rank.shape[2]
-    outside = (state.x - points) / (step.upper - step.lower).clamp(min=torch.finfo(cost.dtype).tiny)
-    cost = cost.reshape(-1, size)
-    rank = torch.searchsorted(cost.gather(1, ranking(cost)), cost)  # Equal for ties.
-    penalty = (outside * outside).sum(2).view_as(cost) * (_PENALTY * size)
-    order = ranking(rank + penalty).view(len(by_rank), -1, size)
+    cost, clipped = cost.reshape(-1, size), state.x - points
+    order = ranking(cost)
+    if may_have_any(clipped):
+        rank = torch.searchsorted(cost.gather(1, order), cost)  # Equal for ties.
+        outside = clipped / (step.upper - step.lower).clamp(min=torch.finfo(cost.dtype).tiny)
+        penalty = (outside * outside).sum(2).view_as(cost) * (_PENALTY * size)
+        order = ranking(rank + penalty)
+    order = order.view(by_rank.shape[0], -1, size)
     return torch.empty_like(order, dtype=cost.dtype).scatter(2, order, by_rank.expand_as(order))
 
 
@@ -185,9 +189,11 @@ def _normalized(distribution: Distribution, step: Step) -> Distribution:
     variances = _variances(distribution.root)
     size = variances.mean(3, keepdim=True).sqrt()
     sigma = (distribution.sigma * size).clamp(torch.finfo(size.dtype).tiny, _WIDEST)
-    inside = step.clip(distribution.mean.squeeze(2)).unsqueeze(2)
-    margin = variances.sqrt() * (_MARGIN * sigma / size) * _width(step)
-    mean = distribution.mean.clamp(inside - margin, inside + margin)
+    mean = distribution.mean
+    inside = step.clip(mean.squeeze(2)).unsqueeze(2)
+    if may_have_any(mean != inside):
+        margin = variances.sqrt() * (_MARGIN * sigma / size) * _width(step)
+        mean = mean.clamp(inside - margin, inside + margin)
     return distribution._replace(mean=mean, sigma=sigma, root=distribution.root / size)
 
 
