@@ -80,9 +80,10 @@ def after(stage, costs, ended=0, **state):
     """Whether a turn is over after steps of 10 points, with these best costs."""
     current = turn.begin(stage, findings(), torch.tensor([False]))
     for cost in costs:
-        now = findings(cost, **state)
-        current = turn.after_step(current, now, 10, step_in(box(2)))
-        current = turn.judged(current, now, torch.tensor([ended]))
+        now, runs_ended = findings(cost, **state), torch.tensor([ended])
+        current = turn.after_step(current, now, 10, runs_ended, step_in(box(2)))
+        current = turn.after_record(current, now, torch.tensor([True]))
+        current = turn.judged(current, now, runs_ended)
     return bool(current.over)
 
 
@@ -90,6 +91,14 @@ def test_a_turn_lasts_while_it_gains():
     stage = Stage(Kind.SCAN, 10, patience=30)
     assert after(stage, [1, 1, 1])
     assert not after(stage, [1, 1, 0.9, 0.9, 0.9, 0.8, 0.8, 0.8])
+
+
+def test_an_independent_vote_prolongs_a_turn_and_that_of_a_whole_population_ends_it():
+    stage = Stage(Kind.DESCENTS, 10, patience=20)
+    assert not after(stage, [1, 1], votes=1)
+    assert after(stage, [1, 1], votes=0.1)
+    assert after(stage, [1], votes=14, ended=torch.inf)
+    assert not after(stage, [1], ended=torch.inf)
 
 
 def test_what_rounding_or_noise_explains_is_no_gain():

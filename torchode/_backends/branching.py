@@ -44,13 +44,6 @@ def may_have_any(mask: Tensor) -> bool:
     return bool(mask if mask.numel() == 1 else mask.count_nonzero())
 
 
-def rows_to_visit(mask: Tensor) -> Tensor:
-    """The rows that `mask` (rows,) marks if it is free to know them, and else all rows."""
-    if _is_free_to_look(mask):
-        return mask.nonzero()[:, 0]
-    return torch.arange(mask.shape[0], device=mask.device)
-
-
 def either(mask: Tensor, marked: Callable[[], Tree], unmarked: Callable[[], Tree]) -> Tree:
     """What `marked` gives for the trials that `mask` marks, and `unmarked` for the others."""
     count = count_if_free(mask)

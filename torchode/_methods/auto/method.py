@@ -155,18 +155,19 @@ class Auto(Method):
         running = state.search.tell(state.running, points, cost, _within_turn(step, state.turn))
         improves = (cost < state.findings.best.cost).any(1)
         findings = state.search.report(running, state.findings)
-        after = turn.after_step(state.turn, findings, cost.shape[1], step)
+        runs_ended = state.search.runs_ended(running)
+        after = turn.after_step(state.turn, findings, cost.shape[1], runs_ended, step)
         if may_have_any(improves):
             findings = _with_best(findings, points, cost)
             after = turn.after_record(after, findings, improves)
-        return _moved_on(state, running, findings, after)
+        return _with_turn(state, running, findings, turn.judged(after, findings, runs_ended))
 
     def adopt(self, state: AutoState, chosen: Tensor, points: Tensor, cost: Tensor) -> AutoState:
         # By ratio, the points would need the warp, and that needs the box.
         chosen = chosen & ~state.warp.applies.any(2)
         running = state.search.adopt(state.running, chosen, points, cost)
         findings = _with_best(state.findings, points, cost.masked_fill(~chosen, torch.inf))
-        return _moved_on(state, running, findings, state.turn)
+        return _moved_on(state, running, findings)
 
     def _review_is_due(self, state: AutoState, clock: Clock) -> bool:
         if not state.search.reviewed:
@@ -176,7 +177,7 @@ class Auto(Method):
 
     def _review(self, state: AutoState, step: Step) -> AutoState:
         running, findings = state.search.review(state.running, state.findings, step)
-        return _moved_on(state, running, findings, state.turn)
+        return _moved_on(state, running, findings)
 
     def _between_steps(self, state: AutoState, step: Step, clock: Clock) -> AutoState:
         stage = _stage_of(state, step, clock)
@@ -185,7 +186,7 @@ class Auto(Method):
         running = state.search.between_steps(state.running, stage, step, clock)
         if running is state.running:
             return state
-        return _moved_on(state, running, state.search.report(running, state.findings), state.turn)
+        return _moved_on(state, running, state.search.report(running, state.findings))
 
     def _converged(self, state: AutoState, step: Step) -> Tensor:
         best, incumbent = state.findings.best, state.findings.incumbent
@@ -221,7 +222,7 @@ def _after_sample(state: AutoState, stage: Stage, step: Step, clock: Clock) -> A
         findings = findings._replace(incumbent=incumbent)
     if clock.nit >= stage.sample:
         running = _search_of(stage).begin(stage, running, findings, step)
-    return _moved_on(state, running, findings, state.turn)
+    return _moved_on(state, running, findings)
 
 
 def _search_of(stage: Stage) -> Search:
@@ -263,11 +264,16 @@ def _with_best(findings: Findings, points: Tensor, cost: Tensor) -> Findings:
     return findings._replace(best=where_trials(better, new, findings.best))
 
 
-def _moved_on(state: AutoState, running: State, findings: Findings, after: turn.Turn) -> AutoState:
-    """The next state. Once a trial's turn is over, its findings stay as they are."""
+def _moved_on(state: AutoState, running: State, findings: Findings) -> AutoState:
+    """The next state, after work that has evaluated nothing."""
+    runs_ended = _SEARCH_OF_STATE[type(running)].runs_ended(running)
+    return _with_turn(state, running, findings, turn.judged(state.turn, findings, runs_ended))
+
+
+def _with_turn(state: AutoState, running: State, findings: Findings, after: turn.Turn) -> AutoState:
+    """Once a trial's turn is over, its findings stay as they are."""
     if may_have_any(state.turn.over):
         findings = where_trials(state.turn.over, state.findings, findings)
-    after = turn.judged(after, findings, _SEARCH_OF_STATE[type(running)].runs_ended(running))
     return AutoState(running, findings, after, state.warp)
 
 

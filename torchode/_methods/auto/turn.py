@@ -12,6 +12,7 @@ from torchode._methods.auto.stage import NEVER, Stage
 from torchode._step import Step
 
 _SIGNIFICANT = 3.0  # Tuned. Standard deviations of the noise, by which a gain is no luck.
+_MERE_ECHO = 0.4  # Derived: the votes of a few runs that began at the best point, and no more.
 
 
 class Turn(NamedTuple):
@@ -61,7 +62,8 @@ def gained(turn: Turn, findings: Findings) -> Tensor:
 
 def confirmed(turn: Turn, findings: Findings, step: Step) -> Tensor:
     """Another run has agreed. That is progress too, if the trial may stop by converging."""
-    return (findings.incumbent.votes_for[:, 0] > turn.votes) & (step.tol > 0) & turn.may_stop
+    new_votes = findings.incumbent.votes_for[:, 0] - turn.votes
+    return (new_votes > _MERE_ECHO) & (step.tol > 0) & turn.may_stop
 
 
 def out_of_patience(turn: Turn, runs_ended: Tensor) -> Tensor:
@@ -74,12 +76,18 @@ def at_limit(turn: Turn) -> Tensor:
     return turn.spent >= turn.limit
 
 
-def after_step(turn: Turn, findings: Findings, size: int, step: Step) -> Turn:
-    """After a step of `size` points."""
-    votes, fruitless = findings.incumbent.votes_for[:, 0], turn.fruitless + size
+def after_step(turn: Turn, findings: Findings, size: int, runs_ended: Tensor, step: Step) -> Turn:
+    """After a step of `size` points.
+
+    Once a whole population of minima has agreed, another search gives the next vote sooner.
+    """
+    votes, fruitless, over = findings.incumbent.votes_for[:, 0], turn.fruitless + size, turn.over
     if may_have_any(votes > turn.votes):
-        fruitless = fruitless * ~confirmed(turn, findings, step)
-    return turn._replace(spent=turn.spent + size, fruitless=fruitless, votes=votes.clone())
+        agreed = confirmed(turn, findings, step)
+        fruitless = fruitless.masked_fill(agreed, 0)
+        over = over | (agreed & (runs_ended == torch.inf))
+    spent = turn.spent + size
+    return turn._replace(spent=spent, fruitless=fruitless, votes=votes.clone(), over=over)
 
 
 def after_record(turn: Turn, findings: Findings, improved: Tensor) -> Turn:
