@@ -175,6 +175,5 @@ def stage_salt(stage: int) -> int:
 
 def trial_keys(seed: int, trial_numbers: Tensor) -> Tensor:
     """The key of each trial's stream: (trials,) below 2**32 -> (trials, 4)."""
-    keys = seed_words(seed).to(trial_numbers.device).repeat(len(trial_numbers), 1)
-    keys[:, 0] ^= trial_numbers
-    return keys
+    in_first_word = torch.constant_pad_nd(trial_numbers.unsqueeze(1), (0, 3))
+    return in_first_word ^ seed_words(seed).to(trial_numbers.device)

@@ -12,6 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchode
 from torchode import functions
+from torchode.functions._tensors import per_dimension
 
 # The other suites only give the plain functions another box or size.
 GROUPS = ["plain", "moved", "cec2005", "cec2008", "sade2009", "code2014"]
@@ -215,6 +216,18 @@ def test_a_first_call_in_inference_mode_does_not_break_later_gradients():
         problem(x)
     problem(x).backward()
     torch.testing.assert_close(x.grad, 2 * x.detach())
+
+
+def test_constants_made_in_inference_mode_serve_later_gradients_in_their_own_type():
+    weights = per_dimension(lambda x: torch.arange(x.shape[-1], dtype=x.dtype))
+    for dim, dtype in (3, torch.float32), (3, torch.float64), (4, torch.float64):
+        x = torch.ones(dim, dtype=dtype, requires_grad=True)
+        with torch.inference_mode():
+            first = weights(x)
+        assert weights(x) is first
+        (first * x).sum().backward()
+        torch.testing.assert_close(first, torch.arange(dim, dtype=dtype))
+        torch.testing.assert_close(x.grad, first)
 
 
 @pytest.mark.parametrize(

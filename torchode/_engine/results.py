@@ -69,7 +69,7 @@ class ResultTable:
         status = best.status.clamp(min=Status.RUNNING)  # Between stages, a trial is running.
         new = Entries(x, *_value_and_violation(batch), best.nfev, best.nit, status, missed)
         for column, values in zip(self.entries, new, strict=True):
-            column[batch.trials.rows] = values
+            column.index_put_((batch.trials.rows,), values)
 
     def note_history(self, batch: Batch, nfev_before: int) -> None:
         """Keep the step just made if it passes one of the marks, which are spaced by ratio."""
@@ -83,14 +83,13 @@ class ResultTable:
             return
         if nfev not in self.history:
             self.history[nfev] = torch.full_like(self.entries.fun, torch.inf)
-        best = _feasible_best(*_value_and_violation(batch))
-        self.history[nfev][batch.trials.rows] = best
+        self.history[nfev][batch.trials.rows] = _best_if_feasible(batch)
 
     def _note_at_own_counts(self, batch: Batch) -> None:
         """Where the trials' counts differ, each writes its value at the next mark after its own."""
         marks, places, table = self._fixed_marks
         next_marks = torch.searchsorted(places, batch.state.best.nfev).clamp(max=len(marks) - 1)
-        table[next_marks, batch.trials.rows] = _feasible_best(*_value_and_violation(batch))
+        table[next_marks, batch.trials.rows] = _best_if_feasible(batch)
         reached = min(bisect.bisect_left(marks, batch.clock.nfev) + 1, len(marks))
         for place in range(len(self.history), reached):
             self.history[marks[place]] = table[place]
@@ -114,9 +113,10 @@ class ResultTable:
     def result(self) -> Result:
         """A copy of the entries as they stand."""
         entries, plan = map_tensors(torch.clone, self.entries), self._plan
-        succeeded = entries.status == Status.TARGET
         if plan.target is None:
             succeeded = (entries.status == Status.CONVERGED) | (entries.status == Status.EXHAUSTED)
+        else:
+            succeeded = entries.status == Status.TARGET
         if self.log is not None and plan.combinations:  # A point that came again does not count.
             entries = entries._replace(nfev=self.log.filled.clone())
         fields = entries._asdict()
@@ -151,6 +151,11 @@ def _history_of(points: Points, nfev: Tensor) -> History:
     counts = nfev.new_tensor(marks)
     best = _least_so_far(fun)[:, counts - 1].masked_fill(nfev[:, None] == 0, torch.inf)
     return History(counts.minimum(nfev[:, None]), best)
+
+
+def _best_if_feasible(batch: Batch) -> Tensor:
+    best = batch.state.best
+    return best.cost if best.outcome is None else _feasible_best(*_value_and_violation(batch))
 
 
 def _value_and_violation(batch: Batch) -> tuple[Tensor, Tensor]:

@@ -149,6 +149,8 @@ def read_x0(x0: Any, dim: int) -> Tensor | None:
 def check_x0_inside(x0: Tensor, bounds: Tensor, bounded: bool, names: tuple[str, ...]) -> None:
     """Refuse a start outside the box."""
     x0, lower, upper = torch.broadcast_tensors(x0, *bounds.unbind(-1))
+    if ((lower < x0) & (x0 < upper)).all():  # The usual case, which is finite too.
+        return
     inside = (lower <= x0) & (x0 <= upper)
     # A float32 copy of a bound counts as on it, whichever way it was rounded.
     inside |= (x0 == lower.float()) | (x0 == upper.float())
