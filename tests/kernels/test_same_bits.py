@@ -165,6 +165,10 @@ ARGUMENTS = {
         *(m.x(), m.x(), m.flags(1, 1), m.flags(1, 1)),
         *(list(opposites.RULES)[m.seed % 4], m.step()),
     ),
+    curvature.bfgs_update: lambda m: (
+        *(m.floats(m.dim, m.dim), m.floats(m.dim), m.floats(1), m.shares(1)),
+        *(m.floats(m.dim), m.floats(1)),
+    ),
     curvature.push: lambda m: (m.x(), m.floats(m.dim), m.flags(1)),
     curvature.two_loop: lambda m: (
         *(m.floats(curvature.MEMORY, m.dim), m.floats(curvature.MEMORY, m.dim)),

@@ -96,7 +96,7 @@ def test_noise_alone_cannot_reject_a_step_or_pass_for_curvature():
     assert not quasi_newton.step_accepted(column(1e-6), slope, column(0))
     assert quasi_newton.step_accepted(column(1e-6), slope, column(1e-6))
     assert not quasi_newton.step_accepted(column(3e-6), slope, column(1e-6))
-    assert quasi_newton.curvature_seen(slope, column(0), 0.0)
+    assert quasi_newton.curvature_seen(slope, column(0), None)
     assert not quasi_newton.curvature_seen(slope, column(0), column(2e-6))
 
 

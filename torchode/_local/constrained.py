@@ -133,9 +133,7 @@ def _damped_update(descent: Descent, there: Sample, step: Tensor, chosen: Tensor
 
 def nears_feasibility(before: Sample, after: Sample) -> Tensor:
     """Whether a step has halved the greatest violation, from a point that had a value."""
-    if before.excess is None or after.excess is None:
-        return torch.zeros_like(before.value, dtype=torch.bool)
-    old, new = before.excess.amax(2, keepdim=True), after.excess.amax(2, keepdim=True)
+    old, new = (_constraints(sample)[0].amax(2, keepdim=True) for sample in (before, after))
     return (old > 0) & (new < old / 2) & (before.value < torch.inf)
 
 

@@ -8,9 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchode._backends.branching import may_have_any
 from torchode._backends.hints import diagonal_of
 from torchode._backends.kernels.switch import with_kernel
 from torchode._operators.products import ordered_dot, solve
+from torchode._tree import where_rows
 
 MEMORY = 12  # Steps.
 _TOO_STIFF = 0.7  # The curvature that a step shows, over what the matrix foresaw.
@@ -30,9 +32,9 @@ class Dense(NamedTuple):
     def diagonal(self) -> Tensor:
         return diagonal_of(self.matrix)
 
-    def newton_step(self, gradient: Tensor, free: Tensor) -> Tensor:
-        """The way to the model's minimum, if only the `free` coordinates move."""
-        matrix = self.within(free).flatten(0, 1)
+    def newton_step(self, gradient: Tensor, free: Tensor | None) -> Tensor:
+        """The way to the model's minimum, if only the `free` coordinates move, or for None all."""
+        matrix = (self.matrix if free is None else self.within(free)).flatten(0, 1)
         return -solve(matrix, gradient.flatten(0, 1).unsqueeze(2)).view_as(gradient)
 
     def within(self, free: Tensor) -> Tensor:
@@ -55,12 +57,15 @@ class Dense(NamedTuple):
         # BFGS soon corrects a matrix that is too soft, but not one that is too stiff, so that is
         # scaled down as a whole (Al-Baali 1998).
         ratio = seen / foreseen
-        factor = torch.where(self.untaught | (ratio < _TOO_STIFF), ratio, 1)
-        matrix = self.matrix - expected.unsqueeze(3) * (expected / foreseen).unsqueeze(2)
-        matrix = matrix * factor.unsqueeze(3) + change.unsqueeze(3) * (change / seen).unsqueeze(2)
+        factor = torch.where(self.untaught | (ratio < _TOO_STIFF), ratio, 1.0)
+        terms = self.matrix, expected, foreseen, factor, change, seen
+        matrix = bfgs_update(*[term.flatten(0, 1) for term in terms]).view_as(self.matrix)
         least = matrix.diagonal(dim1=2, dim2=3).amin(2, keepdim=True)
         learnt = chosen & (least > 0) & (least < torch.inf) & (foreseen > 0)
-        return Dense(torch.where(learnt.unsqueeze(3), matrix, self.matrix), self.untaught & ~learnt)
+        unchanged = ~learnt
+        if may_have_any(unchanged):
+            matrix = where_rows(learnt, matrix, self.matrix)
+        return Dense(matrix, self.untaught & unchanged)
 
 
 class Limited(NamedTuple):
@@ -71,9 +76,12 @@ class Limited(NamedTuple):
     weights: Tensor  # (trials, walkers, MEMORY): 1 / (step . change), or 0 for an unused place
     diagonal: Tensor  # (trials, walkers, D): of the matrix before those steps
 
-    def newton_step(self, gradient: Tensor, free: Tensor) -> Tensor:
-        """The way to the model's minimum, if only the `free` coordinates move."""
-        parts = self.steps, self.changes, self.weights, free / self.diagonal, gradient * free
+    def newton_step(self, gradient: Tensor, free: Tensor | None) -> Tensor:
+        """The way to the model's minimum, if only the `free` coordinates move, or for None all."""
+        inverse, slopes = self.diagonal.reciprocal(), gradient
+        if free is not None:
+            inverse, slopes = inverse * free, gradient * free
+        parts = self.steps, self.changes, self.weights, inverse, slopes
         return -two_loop(*[part.flatten(0, 1) for part in parts]).view_as(gradient)
 
     def reset(self, chosen: Tensor, stiffness: Tensor) -> "Limited":
@@ -118,6 +126,18 @@ def blank(x: Tensor, dense: bool) -> Curvature:
         return Dense(torch.diag_embed(ones), ones[..., :1].bool())
     steps = x.new_zeros(*x.shape[:2], MEMORY, x.shape[2])
     return Limited(steps, steps.clone(), steps[..., 0].clone(), ones)
+
+
+@with_kernel
+def bfgs_update(
+    matrix: Tensor, expected: Tensor, foreseen: Tensor, factor: Tensor, change: Tensor, seen: Tensor
+) -> Tensor:
+    """Equation 6.19 of Nocedal and Wright (2006), for `factor` (n, 1) times B (n, D, D).
+
+    `expected` (n, D) is B s and `change` is y. `foreseen` (n, 1) is s' B s and `seen` is s' y.
+    """
+    without_step = matrix - expected.unsqueeze(2) * (expected / foreseen).unsqueeze(1)
+    return without_step * factor.unsqueeze(2) + change.unsqueeze(2) * (change / seen).unsqueeze(1)
 
 
 @with_kernel

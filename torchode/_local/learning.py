@@ -45,15 +45,18 @@ def tell(
     """Take in the evaluation of `points`."""
     (trials, count, dim), precision = walkers.x.shape, walkers.precision
     cost = cost.reshape(trials, count, 1 if precision is None else 1 + dim)
-    after = _after_step(walkers, points, cost, evaluation, region)
     if precision is None:
-        return after
-    if may_have_any(precision.scaling):
+        return _after_step(walkers, points, cost, evaluation, region)
+    probes, after = precision.probe.active, walkers
+    scales = precision.scaling & ~probes
+    if may_have_any(~(probes | scales)):
+        after = _after_step(walkers, points, cost, evaluation, region)
+    if may_have_any(scales):
         scaled = _after_wide_stencil(walkers, precision, points, cost, region)
-        after = where_rows(precision.scaling, scaled, after)
-    if may_have_any(probes := precision.probe.active):
+        after = where_rows(scales, scaled, after) if may_have_any(~scales) else scaled
+    if may_have_any(probes):
         probed = _after_probe(walkers, precision, evaluation.values.reshape(cost.shape), region)
-        after = where_rows(probes, probed, after)
+        after = where_rows(probes, probed, after) if may_have_any(~probes) else probed
     return after
 
 
@@ -63,10 +66,10 @@ def _after_step(
     """For the walkers that have tried a step. `cost` is (trials, walkers, 1 or 1 + D)."""
     old, precision, own = walkers.descent, walkers.precision, cost[..., :1]
     fresh = old.here.value == torch.inf
-    level = None if precision is None else precision.level
+    level = precision.level if precision is not None and may_have_any(precision.level) else None
     there, intervals = _sample(old, points, cost, evaluation, region)
     if there.excess is None:
-        descent, taken = quasi_newton.advance(old, there, region, walkers.noise, intervals)
+        descent, taken = quasi_newton.advance(old, there, region, level, intervals)
     else:
         descent, taken = constrained.advance(old, there, walkers.predicted_reduction, region, level)
     if may_have_any(fresh):
@@ -75,15 +78,17 @@ def _after_step(
         if may_have_any(precision.retaking):
             retaken = precision.retaking & there.value.isfinite()
             descent = where_rows(retaken, old._replace(here=there), descent)
-        flat = _mostly_level(evaluation.values.reshape(cost.shape), region)
+        flat, model = _mostly_level(evaluation.values.reshape(cost.shape), region), precision.model
         precision = precision._replace(
-            level=precision.model.at(descent.here.value),
+            level=model.at(descent.here.value) if model.may_be_noisy else torch.zeros_like(own),
             flat=flat,
             retaking=torch.zeros_like(flat),
             scaling=fresh & taken & ~flat if there.excess is None else torch.zeros_like(flat),
         )
-    # Steps towards a boundary from outside do not lower the cost, but are no failures.
-    failures = walkers.failed_steps + ~constrained.nears_feasibility(old.here, descent.here)
+    failures = walkers.failed_steps + 1.0
+    if there.excess is not None:  # Steps towards a boundary from outside need not lower the cost.
+        nears = constrained.nears_feasibility(old.here, descent.here)
+        failures = torch.where(nears, walkers.failed_steps, failures)
     to_beat = walkers.cost if level is None else walkers.cost - level
     walkers = walkers._replace(
         descent=descent,
@@ -131,6 +136,8 @@ def _after_wide_stencil(
 def _after_probe(walkers: Walkers, precision: Precision, values: Tensor, region: Region) -> Walkers:
     """For the walkers that probe the noise. One that had misjudged it takes its slopes anew."""
     probe, done = probing.tell(precision.probe, values)
+    if not may_have_any(done):
+        return walkers._replace(precision=precision._replace(probe=probe, retaking=done))
     old, here = precision.model, walkers.descent.here
     estimate = noise.estimate(probe.values)
     unavoidable = probing.rounding_of_points(precision.probe, probe.values, here, region)
@@ -154,7 +161,10 @@ def _after_probe(walkers: Walkers, precision: Precision, values: Tensor, region:
 
 
 def _mostly_level(values: Tensor, region: Region) -> Tensor:
-    level = (values[..., 1:] == values[..., :1]) & region.smooth
+    level = values[..., 1:] == values[..., :1]
+    if not may_have_any(level):
+        return level[..., :1]
+    level = level & region.smooth
     return 2 * level.sum(2, keepdim=True) > region.smooth.sum(2, keepdim=True)
 
 

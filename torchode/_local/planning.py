@@ -58,7 +58,7 @@ def plan(
         walkers = walkers._replace(x=(x + walkers.nudge).clamp(region.lower, region.upper))
         negligible = (negligible | at_rest) & ~integers_still_move(walkers)
         at_rest = torch.zeros_like(at_rest)  # Each integer is yet to be probed on its other side.
-    elif here.excess is None:
+    elif here.excess is None and may_have_any(lag):
         at_rest = at_rest | cannot_catch_up(walkers, lag)
 
     negligible_steps = (walkers.negligible_steps + steps) * negligible
@@ -94,7 +94,7 @@ def cannot_catch_up(walkers: Walkers, lag: Tensor) -> Tensor:
 
 def keeps_failing(walkers: Walkers) -> Tensor:
     """Its slopes lead nowhere, as at a kink or in deep noise."""
-    if walkers.precision is None:
+    if walkers.precision is None or not may_have_any(walkers.noise):
         return walkers.failed_steps >= _FAILED_STEPS
     allowed = torch.where(_in_noise(walkers), _FAILED_STEPS_IF_NOISY, _FAILED_STEPS)
     return walkers.failed_steps >= allowed
@@ -137,7 +137,11 @@ def _with_recovery(plan: Plan, precision: Precision, lag: Tensor) -> Plan:
     # A walker that has just begun anew has no value yet. One that found none has failed a step.
     restarted = (walkers.cost == torch.inf) & (walkers.failed_steps == 0)
     busy = probe.active | precision.retaking | precision.scaling | restarted
-    retaking = precision.retaking | (should_retake_slopes(walkers) & ~probe.active)
+    retaking = precision.retaking
+    if may_have_any(walkers.noise):
+        retaking = retaking | (should_retake_slopes(walkers) & ~probe.active)
+    if not may_have_any(busy | retaking):
+        return plan
     walkers = walkers._replace(
         x=torch.where(busy | retaking, here.x, walkers.x),
         negligible_steps=walkers.negligible_steps * ~busy,

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchode._backends.branching import may_have_any
 from torchode._local.curvature import dot
 from torchode._local.descent import GROWTH, Descent, Region, Sample, longest, moved
 
@@ -19,56 +20,59 @@ def propose(descent: Descent, region: Region) -> tuple[Tensor, Tensor]:
     # Coupling it to the others would predict a reduction that clipping then takes away.
     reached = x + plain.clamp(-radius, radius) * region.scale
     free = (region.lower < reached) & (reached < region.upper) & region.smooth
-    step = torch.where(free, curvature.newton_step(gradient, free), plain)
+    some_are_held = may_have_any(~free)
+    step = curvature.newton_step(gradient, free if some_are_held else None)
+    step = torch.where(free, step, plain) if some_are_held else step
     step = torch.where(dot(gradient, step) < 0, step, plain)  # Rounding may spoil the matrix.
-    to_bounds = step.clamp((region.lower - x) / region.scale, (region.upper - x) / region.scale)
-    step = torch.where(free, step, to_bounds)
+    if some_are_held:
+        to_bounds = step.clamp((region.lower - x) / region.scale, (region.upper - x) / region.scale)
+        step = torch.where(free, step, to_bounds)
     step = (step * torch.minimum(stretch, radius / longest(step))).nan_to_num(0, 0, 0)
     return step, -dot(gradient, step)
 
 
-def step_accepted(rise: Tensor, slope: Tensor, noise: Tensor) -> Tensor:
+def step_accepted(rise: Tensor, slope: Tensor, noise: Tensor | None) -> Tensor:
     """Armijo's condition, relaxed by the noise (Berahas, Byrd and Nocedal 2019)."""
-    return rise < (_SUFFICIENT_DECREASE * slope).clamp(max=0) + 2 * noise
+    allowed = (_SUFFICIENT_DECREASE * slope).clamp(max=0)
+    return rise < (allowed if noise is None else allowed + 2 * noise)
 
 
-def curvature_seen(slope: Tensor, slope_there: Tensor, slope_noise: Tensor | float) -> Tensor:
+def curvature_seen(slope: Tensor, slope_there: Tensor, slope_noise: Tensor | None) -> Tensor:
     """Wolfe's curvature condition, by more than the slopes' errors (Shi et al. 2022).
 
     "A noise-tolerant quasi-Newton algorithm for unconstrained optimization", SIAM J. Optim. 32.
     """
-    return slope_there > _CURVATURE_CONDITION * slope + slope_noise
+    least = _CURVATURE_CONDITION * slope
+    return slope_there > (least if slope_noise is None else least + slope_noise)
 
 
 def advance(
-    descent: Descent, there: Sample, region: Region, noise: Tensor, intervals: Tensor | None
+    descent: Descent, there: Sample, region: Region, noise: Tensor | None, intervals: Tensor | None
 ) -> tuple[Descent, Tensor]:
     """Move to `there` if it is low enough, or else prepare a shorter try; and say who moved.
 
-    `noise` is that of the values, and `intervals` are those of the differences, if any.
+    `noise` is that of the values, or None if they are exact, and `intervals` are those of the differences, if any.
     """
     here = descent.here
     step, rise = (there.x - here.x) / region.scale * region.smooth, there.value - here.value
     slope, slope_there, size = dot(here.gradient, step), dot(there.gradient, step), longest(step)
     taken = step_accepted(rise, slope, noise)
-    slope_noise: Tensor | float = 0.0
-    if intervals is not None:  # Four values, each with its error, go into a change of slope.
+    slope_noise = None
+    if noise is not None and intervals is not None:  # Four values go into a change of slope.
         in_intervals = (step / intervals).nan_to_num(0, 0, 0)
         slope_noise = 2 * noise * dot(in_intervals, in_intervals).sqrt()
     bent = curvature_seen(slope, slope_there, slope_noise)
     change = (there.gradient - here.gradient) * (step != 0)
-    radius = torch.where(
-        taken,
-        torch.maximum(GROWTH * size, descent.radius / 2),
-        size * _lowest_share(slope, slope_there, rise),
-    )
-    return Descent(
-        moved(taken, there, here),
-        descent.curvature.learn(step, change, bent & (rise < -_MOST_TELLING_RISE * slope)),
-        radius.clamp(max=1),
-        stretch=torch.where(taken & ~bent, GROWTH * descent.stretch, 1),
-        gain=torch.where(taken, -rise, descent.gain),
-    ), taken
+    telling = bent & (rise < -_MOST_TELLING_RISE * slope)
+    curvature = descent.curvature
+    if may_have_any(telling):
+        curvature = curvature.learn(step, change, telling)
+    stretch = torch.where(taken & ~bent, GROWTH * descent.stretch, 1.0)
+    radius, gain = torch.maximum(GROWTH * size, descent.radius / 2.0), -rise
+    if may_have_any(~taken):
+        radius = torch.where(taken, radius, size * _lowest_share(slope, slope_there, rise))
+        there, gain = moved(taken, there, here), torch.where(taken, gain, descent.gain)
+    return Descent(there, curvature, radius.clamp(max=1), stretch, gain), taken
 
 
 def _lowest_share(slope: Tensor, slope_there: Tensor, rise: Tensor) -> Tensor:

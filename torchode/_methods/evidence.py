@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchode._backends.branching import may_have_any
 from torchode._operators.cost import ceiling
 from torchode._operators.population import take
 from torchode._step import Step
@@ -93,8 +94,10 @@ def at_best(incumbent: Incumbent, x: Tensor, cost: Tensor, step: Step) -> Tensor
 
 def returned(incumbent: Incumbent, x: Tensor, cost: Tensor, step: Step) -> Tensor:
     """Which runs need not go on, since another has already arrived where they are."""
-    confirmed = incumbent.votes_for > 0
-    return at_best(incumbent, x, cost, step) & (cost >= incumbent.cost) & confirmed
+    candidates = (cost >= incumbent.cost) & (incumbent.votes_for > 0)
+    if not may_have_any(candidates):
+        return candidates
+    return candidates & at_best(incumbent, x, cost, step)
 
 
 def count(old: Incumbent, endings: Endings, step: Step) -> Incumbent:

@@ -22,6 +22,18 @@ KERNEL(two_loop, "fMD fMD fM fD fD > fD ~ fM") {
     }
 }
 
+KERNEL(bfgs_update, "fDD fD f1 f1 fD f1 > fDD ~ fD fD") {
+    ptrdiff_t dim = SIZE('D');
+    const real *matrix = ITEM(0), *expected = ITEM(1), *change = ITEM(4);
+    real foreseen = *(real *)ITEM(2), factor = *(real *)ITEM(3), seen = *(real *)ITEM(5);
+    real *restrict out = ITEM(6), *restrict removed = ITEM(7), *restrict added = ITEM(8);
+    EACH(j, dim) removed[j] = expected[j] / foreseen, added[j] = change[j] / seen;
+    EACH(i, dim) EACH(j, dim) {
+        real without_step = matrix[i * dim + j] - expected[i] * removed[j];
+        out[i * dim + j] = without_step * factor + change[i] * added[j];
+    }
+}
+
 KERNEL(push, "fMD fD b1 > fMD") {
     ptrdiff_t rows = SIZE('M'), dim = SIZE('D'), shift = *(uint8_t *)ITEM(2) != 0;
     real *out = ITEM(3);

@@ -29,6 +29,6 @@ const Kernel KERNELS[] = {
     /* memory.h */
     ENTRY(near_cells), ENTRY(above_cells), ENTRY(relative_gains), ENTRY(cell_to_write),
     /* descent.h */
-    ENTRY(two_loop), ENTRY(push), ENTRY(solve),
+    ENTRY(two_loop), ENTRY(bfgs_update), ENTRY(push), ENTRY(solve),
     {NULL, NULL, NULL},
 };
