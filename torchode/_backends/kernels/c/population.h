@@ -1,7 +1,10 @@
 /* Reading a population. As in PyTorch, NaN is both the least and the greatest of all values. */
 
+/* A `memcpy` of a fixed size is inlined. Of a loop, GCC would make a call for every block. */
 INLINE void copy_row(real *restrict to, const real *restrict from, ptrdiff_t dim) {
-    ACROSS(j, dim, to[j] = from[j];);
+    enum { WORTH_A_CALL = 64 };
+    if (dim > WORTH_A_CALL) memcpy(to, from, (size_t)dim * sizeof *to);
+    else IN_BLOCKS(dim, memcpy(to + first, from + first, WIDTH * sizeof *to););
 }
 
 /* The test changes nothing, but keeps a damaged checkpoint within the array. */
