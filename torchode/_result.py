@@ -130,7 +130,7 @@ _REASONS = {
     Status.STOPPED: "ended early, by the callback or an exception",
     Status.UNBOUNDED: "the value went on improving towards an open end; give that end a bound",
     Status.EXHAUSTED: "every point was evaluated",
-    Status.STALLED: "the slopes led no further down, as at a kink or a plateau; try the default method",
+    Status.STALLED: "the slopes led nowhere, as at a kink or a plateau; try the default method",
     Status.FAILED: "the objective gave no finite value; check it and the bounds",
 }
 

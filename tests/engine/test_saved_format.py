@@ -83,5 +83,6 @@ def test_a_checkpoint_keeps_its_points_and_failures(name, rates, tmp_path):
 def test_every_kind_of_method_has_a_fixture():
     from torchode._methods import METHODS, get_method
 
-    covered = {type(get_method(file.stem)) for file in FILES if file.stem in METHODS}
+    names = {file.stem for file in HERE.glob("**/*.ckpt")}
+    covered = {type(get_method(name)) for name in names & set(METHODS)}
     assert covered == {type(get_method(name)) for name in METHODS}

@@ -1,4 +1,4 @@
-"""Every form that the state of `auto` and `memetic` takes in a released format keeps opening.
+"""Every form that the state of a descending method takes in a released format keeps opening.
 
 The files in state-forms/ must never be remade.
 """
@@ -23,6 +23,8 @@ SETTINGS = {
     "auto": {"method": "auto"},
     "memetic": {"method": "memetic", "max_evals": 1500},
     "differences": {"method": torchode.Memetic(differences=True)},
+    "local": {"method": "local"},
+    "stencils": {"method": torchode.Local(differences=True)},
     "opposed": {"method": torchode.Opposition("auto", "centroid")},
     "fixed": {"pop_size": 6},
     "d11": {"dim": 11, "max_evals": 600},

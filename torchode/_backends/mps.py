@@ -1,4 +1,4 @@
-"""Stand-ins for operators that Apple's GPU lacks, in some or all of the PyTorch versions we support.
+"""Stand-ins for operators that Apple's GPU lacks in some of the supported versions of PyTorch.
 
 The engine also writes rows by indexing and shifts bits by `bitwise_right_shift`, since MPS has
 neither `index_copy` nor `>>` in PyTorch 2.4.
@@ -25,7 +25,7 @@ def or_on_the_cpu(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
 
 
 def scatter_max(base: Tensor, places: Tensor, values: Tensor) -> Tensor:
-    """`base` (trials, n), raised at `places` to the greatest of their `values`: (trials, k) both."""
+    """`base` (trials, n), raised to the greatest `values` at `places`, both (trials, k)."""
     if not holds(base):
         return base.scatter_reduce(1, places, values, "amax")
     values, by_value = values.sort(dim=1)

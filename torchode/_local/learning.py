@@ -99,7 +99,9 @@ def _after_step(
     )
     if walkers.stride is None or precision is None:
         return walkers
-    pays = (cost[..., 1:] < own) & ~region.smooth & taken
+    # A walker whose other coordinates are at their minimum takes no step, but probes all the same.
+    stands_there = taken | (own <= old.here.value)
+    pays = (cost[..., 1:] < own) & ~region.smooth & stands_there
     return _with_new_strides(walkers, walkers.stride, pays)
 
 

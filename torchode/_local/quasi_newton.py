@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchode._backends.branching import may_have_any
-from torchode._local.curvature import dot
+from torchode._local.curvature import Dense, dot
 from torchode._local.descent import GROWTH, Descent, Region, Sample, longest, moved
 
 _SUFFICIENT_DECREASE = 1e-4  # Cited: c1 of the Wolfe conditions (Nocedal and Wright 2006, 3.6a).
@@ -37,6 +37,14 @@ def step_accepted(rise: Tensor, slope: Tensor, noise: Tensor | None) -> Tensor:
     return rise < (allowed if noise is None else allowed + 2 * noise)
 
 
+def exact_curvature_seen(slope: Tensor, slope_there: Tensor) -> Tensor:
+    """Exact slopes show any curvature above their rounding, even if the model is far too stiff.
+
+    A limited memory would take its whole scale from such a step, and so does not ask this.
+    """
+    return slope_there > (1 - torch.finfo(slope.dtype).eps ** 0.5) * slope
+
+
 def curvature_seen(slope: Tensor, slope_there: Tensor, slope_noise: Tensor | None) -> Tensor:
     """Wolfe's curvature condition, by more than the slopes' errors (Shi et al. 2022).
 
@@ -51,17 +59,17 @@ def advance(
 ) -> tuple[Descent, Tensor]:
     """Move to `there` if it is low enough, or else prepare a shorter try; and say who moved.
 
-    `noise` is that of the values, or None if they are exact, and `intervals` are those of the differences, if any.
+    `noise` is that of the values, and `intervals` are those of the differences, if there are any.
     """
     here = descent.here
     step, rise = (there.x - here.x) / region.scale * region.smooth, there.value - here.value
     slope, slope_there, size = dot(here.gradient, step), dot(there.gradient, step), longest(step)
     taken = step_accepted(rise, slope, noise)
-    slope_noise = None
-    if noise is not None and intervals is not None:  # Four values go into a change of slope.
-        in_intervals = (step / intervals).nan_to_num(0, 0, 0)
-        slope_noise = 2 * noise * dot(in_intervals, in_intervals).sqrt()
-    bent = curvature_seen(slope, slope_there, slope_noise)
+    if intervals is None and isinstance(descent.curvature, Dense):
+        bent = exact_curvature_seen(slope, slope_there)
+    else:
+        slope_noise = _noise_of_slopes(step, noise, intervals)
+        bent = curvature_seen(slope, slope_there, slope_noise)
     change = (there.gradient - here.gradient) * (step != 0)
     telling = bent & (rise < -_MOST_TELLING_RISE * slope)
     curvature = descent.curvature
@@ -73,6 +81,14 @@ def advance(
         radius = torch.where(taken, radius, size * _lowest_share(slope, slope_there, rise))
         there, gain = moved(taken, there, here), torch.where(taken, gain, descent.gain)
     return Descent(there, curvature, radius.clamp(max=1), stretch, gain), taken
+
+
+def _noise_of_slopes(step: Tensor, noise: Tensor | None, intervals: Tensor | None) -> Tensor | None:
+    """Of their change along a step. Four values, each with its error, go into that."""
+    if noise is None or intervals is None:
+        return None
+    in_intervals = (step / intervals).nan_to_num(0, 0, 0)
+    return 2 * noise * dot(in_intervals, in_intervals).sqrt()
 
 
 def _lowest_share(slope: Tensor, slope_there: Tensor, rise: Tensor) -> Tensor:

@@ -45,6 +45,14 @@ class Walkers(NamedTuple):
     precision: Precision | None  # None if the slopes are exact.
 
     @property
+    def by_differences(self) -> bool:
+        return self.precision is not None
+
+    @property
+    def constrained(self) -> bool:
+        return self.descent.multipliers is not None
+
+    @property
     def noise(self) -> Tensor:
         """Of the value where each stands. It is 0 unless it exceeds the float type's rounding."""
         return torch.zeros_like(self.cost) if self.precision is None else self.precision.level

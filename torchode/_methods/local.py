@@ -1,27 +1,22 @@
 """One quasi-Newton descent for each trial: that of `memetic` and the polish, with no search."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchode._backends.branching import may_have_any
-from torchode._local import constrained, differences, learning, planning, walkers
-from torchode._local.descent import Region, longest
+from torchode._local import convergence, learning, planning, walkers
 from torchode._local.walkers import Walkers
-from torchode._messages import read_flag
-from torchode._methods.base import Method, Work
+from torchode._methods.base import Work
+from torchode._methods.descending import Descending, count_constraints, region_of
 from torchode._operators.population import anywhere, between, take
 from torchode._result import Status
 from torchode._step import Clock, Evaluation, Step
 from torchode._tree import map_tensors
 
-_MOST_DENSE = 100  # Tuned: coordinates up to which the whole Hessian saves more than it costs.
-# Tuned. Dennis and Schnabel take the precision to the power 1/3, but values alone cannot bring a
-# stiff function's slope so low.
-_GRADIENT_POWER = 0.2
+_VALUE_TOL = 0.01  # Chosen, as a share of `tol`: by default about the `ftol` of L-BFGS-B.
 # Chosen: a start without a slope moves by this share of the box, then twice as far, so many times.
 _FIRST_MOVE, _MOST_STARTS = 2.0**-10, 32
 
@@ -34,39 +29,20 @@ class LocalState(NamedTuple):
     least: Tensor  # (trials, 1, 1): the cost at the best of those that it has left
     status: Tensor  # (trials,)
 
-    @property
-    def by_differences(self) -> bool:
-        return self.walkers.precision is not None
-
-    @property
-    def constrained(self) -> bool:
-        return self.walkers.descent.multipliers is not None
-
 
 @dataclass(frozen=True, repr=False)
-class Local(Method):
+class Local(Descending):
     """One descent for each trial, to the local minimum below its start. Many make a multistart.
 
     A trial starts from the best of `pop_size` points: `x0`, and random ones for the rest. By
-    default that is one point. It converges when its steps have shrunk to `tol`.
+    default that is one point. It converges when its value has settled to a hundredth of `tol`.
 
     Args:
         differences: take slopes from 1 + D values, even if autograd has them. It does so anyway if
             one of the functions has no gradient, or a coordinate is an integer.
     """
 
-    differences: bool = False
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "differences", read_flag(self.differences, "differences"))
-
-    @property
-    def min_pop_size(self) -> int:
-        return 1
-
-    @property
-    def _has_population(self) -> bool:
-        return False
+    _MOST_DENSE: ClassVar[int] = 100  # Tuned. It takes half the steps of a limited memory.
 
     @property
     def _ends_by_itself(self) -> bool:
@@ -76,40 +52,18 @@ class Local(Method):
     def _eager_work(self) -> Work:
         return Work(launches=200, bytes_per_coordinate=3000)
 
-    @property
-    def _meets_equalities(self) -> bool:
-        return True
-
-    def _wants_gradients(self, state: LocalState | None) -> bool:
-        return not self.differences if state is None else not state.by_differences
-
     def default_pop_size(self, dim: int, max_evals: int) -> int:
         return 1
 
     def _largest_population(self, pop_size: int, dim: int, budget: int) -> int:
-        return max(pop_size, dim + 1 if self.differences else min(dim, _MOST_DENSE))
+        return max(pop_size, dim + 1 if self.differences else min(dim, self._MOST_DENSE))
 
     def start(self, x: Tensor, cost: Tensor, step: Step) -> LocalState:
-        dim = x.shape[2]
-        excess, gradient = step.evaluation.excess, step.evaluation.gradient
+        gradient = step.evaluation.gradient
         by_differences = self.differences or gradient is None or step.integer is not None
-        if by_differences:
-            differences.check_size(dim)
-        if excess is not None and dim > constrained.MOST_COORDINATES:
-            raise ValueError(
-                f"a descent follows constraints in up to {constrained.MOST_COORDINATES} "
-                f"coordinates, not {dim:,}; use the default method, or add a penalty"
-            )
         best = cost.argmin(1, keepdim=True)
-        walker = walkers.start(
-            take(x, best),
-            walkers.FIRST_RADIUS,
-            dense=dim <= _MOST_DENSE,
-            by_differences=by_differences,
-            constraints=None if excess is None else excess.shape[2],
-            integers=step.integer is not None,
-        )
-        points = walker.x.repeat(1, 1 + dim * by_differences, 1)
+        walker = self._walkers_at(take(x, best), step, count_constraints(step), by_differences)
+        points = walker.x.repeat(1, 1 + x.shape[2] * by_differences, 1)
         state = LocalState(
             points,
             cost.gather(1, best).repeat(1, points.shape[1]),
@@ -122,31 +76,18 @@ class Local(Method):
             return state
         return _told(state, state.x, state.cost, _of_one_point(step.evaluation, best), step)
 
-    def ask(self, state: LocalState, step: Step) -> tuple[Tensor, LocalState]:
-        if not state.by_differences:
-            return state.walkers.x, state
-        return learning.points(state.walkers, _region(step)), state
-
     def tell(self, state: LocalState, points: Tensor, cost: Tensor, step: Step) -> LocalState:
         return _told(state, points, cost, step.evaluation, step)
 
     def _between_steps(self, state: LocalState, step: Step, clock: Clock) -> LocalState:
-        has_a_sample = clock.nit > 0 or not state.by_differences
-        if not (state.constrained and has_a_sample):
+        has_a_sample = clock.nit > 0 or not state.walkers.by_differences
+        if not (state.walkers.constrained and has_a_sample):
             return state
         with torch.inference_mode():
-            return _planned(state, step)
-
-    def _forms(self, state: LocalState, step: Step) -> Iterator[LocalState]:
-        for precision in None, walkers.unknown_precision(state.walkers.x):
-            yield state._replace(walkers=state.walkers._replace(precision=precision))
+            return _planned(state, None, step)
 
     def _status(self, state: LocalState) -> Tensor:
         return state.status
-
-
-def _region(step: Step) -> Region:
-    return walkers.region_of(step.box, step.integer)
 
 
 def _of_one_point(evaluation: Evaluation, index: Tensor) -> Evaluation:
@@ -158,23 +99,28 @@ def _of_one_point(evaluation: Evaluation, index: Tensor) -> Evaluation:
 def _told(
     state: LocalState, points: Tensor, cost: Tensor, evaluation: Evaluation, step: Step
 ) -> LocalState:
-    walker = learning.tell(state.walkers, points, cost, evaluation, _region(step))
+    walker = learning.tell(state.walkers, points, cost, evaluation, region_of(step))
+    last_x = state.walkers.descent.here.x
     state = state._replace(x=points, cost=cost, walkers=walker)
     # A quadratic program would take minutes to compile, so it is left for between the steps.
-    return state if state.constrained else _planned(state, step)
+    return state if state.walkers.constrained else _planned(state, last_x, step)
 
 
-def _planned(state: LocalState, step: Step) -> LocalState:
+def _planned(state: LocalState, last_x: Tensor | None, step: Step) -> LocalState:
     """With each trial's next point, or the status with which it ends."""
-    region, tol = _region(step), step.tol.view(-1, 1, 1)
+    region, tol = region_of(step), step.tol.view(-1, 1, 1)
     walker, finished, arrived = planning.plan(state.walkers, region, torch.inf, tol * tol / 100)
+    settled = torch.zeros_like(finished)
+    if last_x is not None and step.integer is None:
+        settled = convergence.meets_tolerance(walker, last_x, region, _VALUE_TOL * tol)
+    finished = finished | settled
     if not may_have_any(finished):
         return state._replace(walkers=walker)
     blind = finished & _has_seen_no_slope(walker)
     again = blind & (state.starts < _MOST_STARTS)
     least = torch.minimum(state.least, walker.cost)
-    at_minimum = arrived if state.constrained else is_stationary(walker, region)
-    converged = at_minimum & ~blind & _is_as_low_as(walker, least)
+    at_minimum = arrived if state.walkers.constrained else convergence.is_stationary(walker, region)
+    converged = (settled | at_minimum) & ~blind & _is_as_low_as(walker, least)
     status = torch.where(converged, int(Status.CONVERGED), int(Status.STALLED))
     status = status.masked_fill(least == torch.inf, Status.FAILED)
     return state._replace(
@@ -202,21 +148,3 @@ def _is_as_low_as(walker: Walkers, least: Tensor) -> Tensor:
     """A plateau that it has left may be lower than the minimum that it has come to."""
     fall = (walker.first_cost - walker.cost).nan_to_num(0)
     return walker.cost <= least + walker.uncertainty + torch.finfo(fall.dtype).eps ** 0.5 * fall
-
-
-def is_stationary(walker: Walkers, region: Region) -> Tensor:
-    """The relative gradient is small, as it is not at a kink or if the slopes are wrong.
-
-    This is test 7.2.5 of Dennis and Schnabel (1996), "Numerical methods for unconstrained
-    optimization and nonlinear equations". The fall since the start is their typical value.
-    """
-    x, value, gradient, *_ = walker.descent.here
-    held = ((x <= region.lower) & (gradient > 0)) | ((x >= region.upper) & (gradient < 0))
-    unit = torch.minimum(region.scale, 1 + x.abs()) / region.scale
-    slope = longest(gradient.masked_fill(held, 0) * unit)
-    size = torch.maximum(value.abs(), walker.first_cost - value)
-    eps = torch.finfo(value.dtype).eps
-    precision = (walker.noise / size).nan_to_num(0).clamp(min=eps)
-    # A minimum of 0 has no size to compare with, but shows by its value alone.
-    is_at_zero = value.abs() <= eps**0.5 * slope
-    return (slope <= size * (_GRADIENT_POWER * precision.log()).exp()) | is_at_zero

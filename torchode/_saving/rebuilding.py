@@ -114,6 +114,7 @@ def _template(scheduler: Scheduler, path: str, saved: set[str]) -> BatchState:
         zeros if scheduler.constrained else None,
         zeros[..., :1] if scheduler.has_equalities else None,
         torch.zeros_like(x),
+        x.new_zeros(*zeros.shape, x.shape[2]) if scheduler.constrained else None,
     )
     best, first, cost = ask_tell.start(batch.trials.fixed, None, x, evaluation, step)
     for state in batch.trials.fixed.method._forms(first, step) if saved else [None]:

@@ -2,7 +2,6 @@
 searches". Here the descents do not wait for each other: a walker moves on as soon as it arrives.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -10,11 +9,11 @@ import torch
 from torch import Tensor
 
 from torchode._backends.branching import count_if_free
-from torchode._local import constrained, differences, learning, planning, walkers
+from torchode._local import learning, planning, walkers
 from torchode._local.walkers import Walkers
-from torchode._messages import read_flag
 from torchode._methods import evidence
-from torchode._methods.base import Method, Population, Work
+from torchode._methods.base import Population, Work
+from torchode._methods.descending import Descending, count_constraints, region_of
 from torchode._methods.evidence import Endings, Incumbent
 from torchode._methods.memetic.moves import next_starts
 from torchode._operators.population import anywhere, take
@@ -42,24 +41,16 @@ class MemeticState(NamedTuple):
     incumbent: Incumbent
 
     @property
-    def by_differences(self) -> bool:
-        return self.walkers.precision is not None
-
-    @property
-    def constrained(self) -> bool:
-        return self.walkers.descent.multipliers is not None
-
-    @property
     def steps_between_tallies(self) -> int:
         """Of the walkers that have finished. With constraints, a tally cannot be compiled.
 
         With differences, a walker that waited for one would waste whole stencils.
         """
-        return _TALLY_EVERY if self.constrained and not self.by_differences else 1
+        return _TALLY_EVERY if self.walkers.constrained and not self.walkers.by_differences else 1
 
 
 @dataclass(frozen=True, repr=False)
-class Memetic(Method):
+class Memetic(Descending):
     """DE whose individuals are local minima: the method for an objective with gradients.
 
     `pop_size` is the number of walkers, which descend side by side. By default it grows from 2 to
@@ -70,35 +61,16 @@ class Memetic(Method):
             anyway if one of the functions has no gradient.
     """
 
-    differences: bool = False
     _PATIENCE: ClassVar[int] = 10  # Times 3 + D: descents without a record that end a population.
-    _MOST_DENSE: ClassVar[int] = 16  # Coordinates for which the whole Hessian is learnt.
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "differences", read_flag(self.differences, "differences"))
-
-    @property
-    def min_pop_size(self) -> int:
-        return 1
+    _MOST_DENSE: ClassVar[int] = 16
 
     @property
     def _resizes(self) -> bool:
         return True
 
     @property
-    def _has_population(self) -> bool:
-        return False
-
-    @property
     def _eager_work(self) -> Work:
         return Work(launches=500, bytes_per_coordinate=6000)
-
-    @property
-    def _meets_equalities(self) -> bool:
-        return True
-
-    def _wants_gradients(self, state: MemeticState | None) -> bool:
-        return not self.differences if state is None else not state.by_differences
 
     def default_pop_size(self, dim: int, max_evals: int) -> int:
         return min(_MOST_WALKERS, max(1, max_evals // 10))
@@ -109,8 +81,7 @@ class Memetic(Method):
     def start(self, x: Tensor, cost: Tensor, step: Step) -> MemeticState:
         by_differences = self.differences or step.evaluation.gradient is None
         incumbent, x = evidence.first_incumbent(x, cost, step), take(x, ranking(cost))
-        excess = step.evaluation.excess
-        rows = None if excess is None else excess.shape[2]
+        rows = count_constraints(step)
         return self.with_walkers_at(x, incumbent, step, rows, by_differences=by_differences)
 
     def with_walkers_at(
@@ -118,21 +89,7 @@ class Memetic(Method):
     ) -> MemeticState:
         """A state with a walker at each of x, and no minima. `rows` counts the constraints."""
         trials, count, dim = x.shape
-        if by_differences:
-            differences.check_size(dim)
-        if rows is not None and dim > constrained.MOST_COORDINATES:
-            raise ValueError(
-                f"memetic follows constraints in up to {constrained.MOST_COORDINATES} coordinates, "
-                f"not {dim:,}; use the default method, or add a penalty to the objective"
-            )
-        team = walkers.start(
-            x,
-            walkers.FIRST_RADIUS,
-            dense=dim <= self._MOST_DENSE,
-            by_differences=by_differences,
-            constraints=rows,
-            integers=step.integer is not None,
-        )
+        team = self._walkers_at(x, step, rows, by_differences)
         points = x.new_zeros(trials, count * (dim + 1 if by_differences else 1), dim)
         unknown = x.new_full((trials, _MINIMA), torch.inf)
         return MemeticState(
@@ -147,18 +104,12 @@ class Memetic(Method):
             incumbent=incumbent,
         )
 
-    def ask(self, state: MemeticState, step: Step) -> tuple[Tensor, MemeticState]:
-        if not state.by_differences:
-            return state.walkers.x, state
-        region = walkers.region_of(step.box, step.integer)
-        return learning.points(state.walkers, region), state
-
     def tell(self, state: MemeticState, points: Tensor, cost: Tensor, step: Step) -> MemeticState:
-        region = walkers.region_of(step.box, step.integer)
+        region = region_of(step)
         team = learning.tell(state.walkers, points, cost, step.evaluation, region)
         state = state._replace(x=points, cost=cost, walkers=team)
         # A quadratic program would take minutes to compile, so it is left for between the steps.
-        return state if state.constrained else self._moved_on(state, region, step)
+        return state if state.walkers.constrained else self._moved_on(state, region, step)
 
     def adopt(
         self, state: MemeticState, chosen: Tensor, points: Tensor, cost: Tensor
@@ -192,10 +143,10 @@ class Memetic(Method):
 
     def planned(self, state: MemeticState, step: Step) -> MemeticState:
         """Finish the work that `tell` leaves undone where there are constraints."""
-        if not state.constrained:
+        if not state.walkers.constrained:
             return state
         with torch.inference_mode():
-            return self._moved_on(state, walkers.region_of(step.box, step.integer), step)
+            return self._moved_on(state, region_of(step), step)
 
     def _between_steps(self, state: MemeticState, step: Step, clock: Clock) -> MemeticState:
         if clock.nit > 0:
@@ -208,12 +159,8 @@ class Memetic(Method):
                 _FIRST_WALKERS << (1 + clock.nit // (_STEPS_TO_DOUBLE * dim)).bit_length() - 1,
                 _MOST_WALKERS,
             )
-        affordable = (clock.budget - clock.nfev) // (dim + 1 if state.by_differences else 1)
+        affordable = (clock.budget - clock.nfev) // (dim + 1 if state.walkers.by_differences else 1)
         return with_walkers(state, count if affordable >= count else max(affordable, 1), step)
-
-    def _forms(self, state: MemeticState, step: Step) -> Iterator[MemeticState]:
-        for precision in None, walkers.unknown_precision(state.walkers.x):
-            yield state._replace(walkers=state.walkers._replace(precision=precision))
 
     def _converged(self, state: MemeticState, step: Step) -> Tensor:
         # A walker that is already below the best minimum is let finish: deep basins are often slow.
@@ -224,7 +171,7 @@ class Memetic(Method):
 def _walked_on(state: MemeticState, step: Step) -> MemeticState:
     """Between tallies, every walker takes another step. A start without a value is replaced."""
     with torch.inference_mode():
-        team = planning.with_next_step(state.walkers, walkers.region_of(step.box, step.integer))
+        team = planning.with_next_step(state.walkers, region_of(step))
         lost = team.descent.here.value == torch.inf
         x = torch.where(lost, anywhere(lost.shape[1], step), team.x)
         return state._replace(walkers=team._replace(x=x), independent=state.independent | lost)
