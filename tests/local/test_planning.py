@@ -108,6 +108,6 @@ def test_the_wide_stencil_gives_the_hessians_diagonal(dense):
         x = learning.points(team, REGION)
         values = (weights * x * x).sum(2)
         team = learning.tell(team, x, values, Evaluation(values), REGION)
-        team = planning.plan(team, REGION, torch.inf, 0.0).walkers
+        team = planning.plan(team, REGION, None, 0.0).walkers
     in_box_units = 2 * weights * 10**2
     assert torch.allclose(team.descent.curvature.diagonal[0, 0], in_box_units, rtol=0.02)

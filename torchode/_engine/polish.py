@@ -182,7 +182,7 @@ def _told(
 ) -> tuple[walkers.Walkers, Tensor]:
     cost = cost_of(found.values, total_violation(found.excess))
     state = learning.tell(state, points, cost, found, region)
-    state, finished, _ = planning.plan(state, region, rival=torch.inf, finest=1e-15)
+    state, finished, _ = planning.plan(state, region, rival=None, finest=1e-15)
     return state, finished.flatten()
 
 

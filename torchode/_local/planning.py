@@ -39,26 +39,27 @@ def with_next_step(walkers: Walkers, region: Region) -> Walkers:
 
 
 def plan(
-    walkers: Walkers, region: Region, rival: Tensor | float, finest: Tensor | float, steps: int = 1
+    walkers: Walkers, region: Region, rival: Tensor | None, finest: Tensor | float, steps: int = 1
 ) -> Plan:
     """Choose each walker's next point, so many `steps` after the last plan.
 
-    One whose cost lags behind `rival` finishes early. So does one whose step is below `finest`,
+    One whose cost lags behind a `rival` finishes early. So does one whose step is below `finest`,
     as a share of its scale or of 1 + |x| if that is less.
     """
     walkers = with_next_step(walkers, region)
     x, here = walkers.x, walkers.descent.here
-    lag = (here.value - rival).clamp(min=0).nan_to_num(0, 0)
+    lag = None if rival is None else (here.value - rival).clamp(min=0).nan_to_num(0, 0)
     negligible = reduction_is_negligible(walkers, lag)
     at_rest = step_is_nil(walkers, region, finest)
     if here.excess is not None:  # The last, short steps are those that make a point feasible.
-        settled = (here.excess.amax(2, keepdim=True) <= 0) | (lag > 0)
+        settled = here.excess.amax(2, keepdim=True) <= 0
+        settled = settled if lag is None else settled | (lag > 0)
         negligible, at_rest = negligible & settled, at_rest & settled
     if walkers.nudge is not None:
         walkers = walkers._replace(x=(x + walkers.nudge).clamp(region.lower, region.upper))
         negligible = (negligible | at_rest) & ~integers_still_move(walkers)
         at_rest = torch.zeros_like(at_rest)  # Each integer is yet to be probed on its other side.
-    elif here.excess is None and may_have_any(lag):
+    elif here.excess is None and lag is not None and may_have_any(lag):
         at_rest = at_rest | cannot_catch_up(walkers, lag)
 
     negligible_steps = (walkers.negligible_steps + steps) * negligible
@@ -70,12 +71,12 @@ def plan(
     return _with_recovery(Plan(walkers, finished, arrived), walkers.precision, lag)
 
 
-def reduction_is_negligible(walkers: Walkers, lag: Tensor) -> Tensor:
+def reduction_is_negligible(walkers: Walkers, lag: Tensor | None) -> Tensor:
     """Neither the last step nor the next is worth more than the noise, or a little of the lag."""
     value = walkers.descent.here.value
     rounding = 16 * torch.finfo(value.dtype).eps * value.abs()
     error = rounding if walkers.precision is None else rounding + 2 * walkers.noise
-    negligible = torch.maximum(error, _SHARE_OF_LAG * lag)
+    negligible = error if lag is None else torch.maximum(error, _SHARE_OF_LAG * lag)
     last_gain = (walkers.descent.gain * (walkers.failed_steps == 0)).nan_to_num(0)
     return torch.maximum(walkers.predicted_reduction, last_gain) <= negligible
 
@@ -106,12 +107,14 @@ def integers_still_move(walkers: Walkers) -> Tensor:
     return ((walkers.nudge != 0) | (walkers.stride.abs() > 1)).any(2, keepdim=True)
 
 
-def should_measure_noise(plan: Plan, precision: Precision, lag: Tensor) -> Tensor:
+def should_measure_noise(plan: Plan, precision: Precision, lag: Tensor | None) -> Tensor:
     """It is unknown. Or it could explain what happens, and was measured at other values."""
     walkers, value = plan.walkers, plan.walkers.descent.here.value
     failing = (walkers.failed_steps >= _FAILED_STEPS_TO_DOUBT) | precision.flat
     stopped_by_noise = plan.finished & (walkers.noise > 0)
-    suspect = ((failing | stopped_by_noise) & (lag == 0)) | ~precision.model.measured
+    suspect = failing | stopped_by_noise
+    suspect = suspect if lag is None else suspect & (lag == 0)
+    suspect = suspect | ~precision.model.measured
     if not may_have_any(suspect):
         return suspect
     return suspect & precision.model.in_doubt(value) & value.isfinite() & ~precision.probe.active
@@ -128,7 +131,7 @@ def _in_noise(walkers: Walkers) -> Tensor:
     return (walkers.noise > 0) & (walkers.descent.multipliers is None)
 
 
-def _with_recovery(plan: Plan, precision: Precision, lag: Tensor) -> Plan:
+def _with_recovery(plan: Plan, precision: Precision, lag: Tensor | None) -> Plan:
     """Berahas, Byrd and Nocedal (2019): before giving up, look at the noise."""
     walkers, here = plan.walkers, plan.walkers.descent.here
     probe = precision.probe

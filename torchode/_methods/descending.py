@@ -17,6 +17,7 @@ from torchode._step import Step
 @dataclass(frozen=True, repr=False)
 class Descending(Method):
     differences: bool = False
+    _FIRST_RADIUS: ClassVar[float] = walkers.FIRST_RADIUS
     _MOST_DENSE: ClassVar[int]  # Coordinates for which the whole Hessian is learnt.
 
     def __post_init__(self) -> None:
@@ -50,7 +51,7 @@ class Descending(Method):
             )
         return walkers.start(
             x,
-            walkers.FIRST_RADIUS,
+            self._FIRST_RADIUS,
             dense=dim <= self._MOST_DENSE,
             by_differences=by_differences,
             constraints=rows,

@@ -42,6 +42,7 @@ class Local(Descending):
             one of the functions has no gradient, or a coordinate is an integer.
     """
 
+    _FIRST_RADIUS: ClassVar[float] = 0.01  # Chosen: short, so as to stay in the basin of the start.
     _MOST_DENSE: ClassVar[int] = 100  # Tuned. It takes half the steps of a limited memory.
 
     @property
@@ -109,7 +110,7 @@ def _told(
 def _planned(state: LocalState, last_x: Tensor | None, step: Step) -> LocalState:
     """With each trial's next point, or the status with which it ends."""
     region, tol = region_of(step), step.tol.view(-1, 1, 1)
-    walker, finished, arrived = planning.plan(state.walkers, region, torch.inf, tol * tol / 100)
+    walker, finished, arrived = planning.plan(state.walkers, region, None, tol * tol / 100)
     settled = torch.zeros_like(finished)
     if last_x is not None and step.integer is None:
         settled = convergence.meets_tolerance(walker, last_x, region, _VALUE_TOL * tol)
