@@ -94,7 +94,7 @@ def test_a_short_step_in_a_stiff_model_is_not_taken_for_the_end(stiffness, offse
 
 
 def test_a_large_constant_does_not_end_it_early():
-    result = descend(lambda x: 1e6 + rosenbrock(x), box(2), trials=30)
+    result = descend(lambda x: 1e6 + rosenbrock(x), box(2), trials=300)
     assert result.success.all()
     assert (result.x - 1).abs().max() < 1e-3
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchode._backends.branching import may_have_any
-from torchode._local.descent import Region, longest
+from torchode._local.descent import Descent, Region, longest
 from torchode._local.walkers import Walkers
 
 # Tuned. Dennis and Schnabel take the precision to the power 1/3, but values alone cannot bring a
@@ -13,21 +13,21 @@ _GRADIENT_POWER = 0.2
 _STEEPEST = 0.1  # Tuned, as a share of the value: what a model in float32 leaves at its minimum.
 
 
-def meets_tolerance(walkers: Walkers, last_x: Tensor, region: Region, tau: Tensor) -> Tensor:
+def meets_tolerance(walkers: Walkers, before: Descent, region: Region, tau: Tensor) -> Tensor:
     """The value, the point and the slope have all settled, the value to the share `tau`.
 
     These are the tests U1 to U3 of Gill, Murray and Wright (1981), "Practical optimization",
-    8.2.3.2. They compare with 1 + |f|, which depends on the function's units. Here it is |f|, or
-    the fall since the start if that is less.
+    8.2.3.2. They compare with 1 + |f|, which a large constant or small units make far too lax.
+    Here it is the least of 1, |f| and the fall since the start.
     """
     here = walkers.descent.here
-    size = torch.minimum(here.value.abs(), walkers.first_cost - here.value)
-    value_has_settled = (
-        torch.maximum(walkers.descent.gain, walkers.predicted_reduction) < tau * size
-    )
+    size = torch.minimum(here.value.abs(), walkers.first_cost - here.value).clamp(max=1)
+    # One small gain may only be that of reaching the floor of a valley.
+    gains = torch.maximum(before.gain, walkers.descent.gain)
+    value_has_settled = torch.maximum(gains, walkers.predicted_reduction) < tau * size
     if not may_have_any(value_has_settled):
         return value_has_settled
-    last_and_next_step = torch.maximum((here.x - last_x).abs(), (walkers.x - here.x).abs())
+    last_and_next_step = torch.maximum((here.x - before.here.x).abs(), (walkers.x - here.x).abs())
     point_has_settled = longest(last_and_next_step / _unit(here.x, region)) < tau.sqrt()
     slope_is_small = _steepest_slope(walkers, region) < (tau.log() / 3).exp() * size
     return value_has_settled & point_has_settled & slope_is_small

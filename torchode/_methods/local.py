@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchode._backends.branching import may_have_any
 from torchode._local import convergence, learning, planning, walkers
+from torchode._local.descent import Descent
 from torchode._local.walkers import Walkers
 from torchode._methods.base import Work
 from torchode._methods.descending import Descending, count_constraints, region_of
@@ -101,19 +102,19 @@ def _told(
     state: LocalState, points: Tensor, cost: Tensor, evaluation: Evaluation, step: Step
 ) -> LocalState:
     walker = learning.tell(state.walkers, points, cost, evaluation, region_of(step))
-    last_x = state.walkers.descent.here.x
+    before = state.walkers.descent
     state = state._replace(x=points, cost=cost, walkers=walker)
     # A quadratic program would take minutes to compile, so it is left for between the steps.
-    return state if state.walkers.constrained else _planned(state, last_x, step)
+    return state if state.walkers.constrained else _planned(state, before, step)
 
 
-def _planned(state: LocalState, last_x: Tensor | None, step: Step) -> LocalState:
+def _planned(state: LocalState, before: Descent | None, step: Step) -> LocalState:
     """With each trial's next point, or the status with which it ends."""
     region, tol = region_of(step), step.tol.view(-1, 1, 1)
     walker, finished, arrived = planning.plan(state.walkers, region, None, tol * tol / 100)
     settled = torch.zeros_like(finished)
-    if last_x is not None and step.integer is None:
-        settled = convergence.meets_tolerance(walker, last_x, region, _VALUE_TOL * tol)
+    if before is not None and step.integer is None:
+        settled = convergence.meets_tolerance(walker, before, region, _VALUE_TOL * tol)
     finished = finished | settled
     if not may_have_any(finished):
         return state._replace(walkers=walker)
