@@ -37,3 +37,8 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"this needs {module.partition('.')[0]}, which is not installed; in the torchode "
             f'checkout, run: pip install ".[{extra}]"'
         ) from error
+
+
+def check_compile(compile: Any) -> None:
+    if not (isinstance(compile, bool) or compile == "auto"):
+        raise ValueError(f'compile is {compile!r}; it must be True, False or "auto"')

@@ -31,7 +31,7 @@ def counts_of_steps(method, trials, device, dtype, constraints):
         seen.append(copy.copy(counts))
         if len(seen) > STEPS:
             raise KeyboardInterrupt
-        return distance(x, centre)
+        return distance(x, centre).square() + 1  # One descent takes many steps on it.
 
     centres = np.tile([0.5, -1.0, 2.0], (trials, 1))
     settings = {"method": method, "data": centres, "constraints": constraints, "vectorized": True}

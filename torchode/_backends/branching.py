@@ -16,7 +16,7 @@ from torchode._tree import where_trials
 
 Tree = TypeVar("Tree")
 
-_FEW = 16  # Up to so many trials, a list is quicker than a reduction.
+_FEW = 16  # Up to so many entries, a list is quicker than a reduction.
 _ZEROS = {1: 0, 2: [0], 3: [[0]]}
 
 
@@ -41,7 +41,10 @@ def may_have_any(mask: Tensor) -> bool:
     """False only if it is free to know that `mask` marks nothing."""
     if not _is_free_to_look(mask):
         return True
-    return bool(mask if mask.numel() == 1 else mask.count_nonzero())
+    count = mask.numel()
+    if count == 1:
+        return bool(mask.item())
+    return any(mask.flatten().tolist()) if count <= _FEW else bool(mask.count_nonzero())
 
 
 def either(mask: Tensor, marked: Callable[[], Tree], unmarked: Callable[[], Tree]) -> Tree:

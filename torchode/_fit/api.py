@@ -25,7 +25,7 @@ from torchode._fit.runner import progress_bar, run_here
 from torchode._fit.spreading import run_spread, try_on_worker
 from torchode._fit.terms import read_shared, read_terms
 from torchode._inputs.arguments import read_count
-from torchode._messages import read_flag
+from torchode._messages import check_compile, read_flag
 from torchode._parallel.workers import check_executor
 from torchode._tree import map_tensors, named_tensors
 
@@ -88,8 +88,7 @@ def fit(
     seed = secrets.randbits(53) if seed is None else read_count(seed, "seed", 0)
     if loss == "poisson" and sigma is not None:
         raise ValueError('loss="poisson" takes the noise from the counts; leave out sigma')
-    if not (isinstance(compile, bool) or compile == "auto"):
-        raise ValueError(f'compile is {compile!r}; it must be True, False or "auto"')
+    check_compile(compile)
     if not search and p0 is None:
         raise ValueError("search=False makes one descent from p0; give p0")
     if executor is not None:

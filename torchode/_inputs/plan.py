@@ -16,7 +16,7 @@ from torchode._inputs.failures import read_catch
 from torchode._inputs.forms import Calling
 from torchode._inputs.space import check_bounds_fit, largest_coordinate, whole_numbers
 from torchode._inputs.translation import Translation, WithScales, as_searched, read_space
-from torchode._messages import read_flag
+from torchode._messages import check_compile, read_flag
 from torchode._methods import get_method
 from torchode._methods.base import Method
 from torchode._methods.settings import refuse_tensor_settings, sweep_lengths
@@ -223,8 +223,7 @@ def make_plan(
     if tol is None:
         # Only the budget is sure not to cut short a trial that would reach its target.
         tol = DEFAULT_TOL if target is None else 0
-    if not (isinstance(compile, bool) or compile == "auto"):
-        raise ValueError(f'compile is {compile!r}; it must be True, False or "auto"')
+    check_compile(compile)
 
     return Plan(
         bounds=searched.box,
