@@ -183,3 +183,10 @@ def test_a_run_that_finds_no_feasible_point_says_so(command):
     answer = command("run cec2006/g20 --method de --trials 2 --max-evals 300 --plot curves.svg")
     assert answer.status == 0
     assert "That point is not feasible" in answer.out
+
+
+def test_a_larger_budget_is_advised_only_where_it_ran_out(command):
+    printed = command(
+        "run rastrigin --dim 9 --method local de --trials 2 --max-evals 300 --seed 0"
+    ).out
+    assert "No trial of de succeeded; --max-evals" in printed

@@ -114,7 +114,7 @@ def compiles(monkeypatch):
     return run
 
 
-@pytest.mark.parametrize("method", ALL_METHODS)
+@pytest.mark.parametrize("method", [name for name in ALL_METHODS if name != "local"])
 def test_a_big_job_with_default_settings_is_compiled(method, compiles, monkeypatch):
     speed = payoff._SPEEDS["cuda"]  # On a card 2,500 times slower, 2 trials stand for 5,000.
     slower = speed._replace(bytes_per_second=speed.bytes_per_second / 2500)
@@ -122,7 +122,7 @@ def test_a_big_job_with_default_settings_is_compiled(method, compiles, monkeypat
     assert compiles(bumpy, box(30), method=method, trials=2)
 
 
-@pytest.mark.parametrize("method", ["de", "auto"])
+@pytest.mark.parametrize("method", ["de", "auto", "local"])
 def test_a_short_job_is_not_compiled(method, compiles):
     assert not compiles(sphere, box(3), method=method, trials=50)
 

@@ -21,6 +21,7 @@ MOST_DOUBLED = 2**15
 
 _COMPILING = 10.0  # Seconds: between what a cold and a warm disk cache take.
 _SHORT_TRIAL = 1000  # Evaluations for each coordinate: few trials end sooner.
+_SHORT_DESCENT = 2  # The same for a trial that is one descent.
 _CHEAP_OBJECTIVE = Work(launches=6, bytes_per_coordinate=100)
 # What compiling saves in a step of `fit`, as `speed launches` counts it. Here a coordinate is one
 # value of the model.
@@ -75,6 +76,8 @@ def compiling_pays(plan: Plan, outlook: Outlook, compiled: bool) -> bool:
     if saving_until(plan.budget) < _COMPILING:
         return False
     surely = plan.budget if plan.target is None and plan.tol == 0 else _SHORT_TRIAL * plan.dim
+    if plan.method._ends_by_itself:
+        surely = _SHORT_DESCENT * plan.dim
     if saving_until(surely) >= _COMPILING:
         return True
     # Trials may stop long before their budget. Watch them for a while, then extrapolate.

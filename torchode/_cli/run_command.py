@@ -147,7 +147,8 @@ def _as_text(heading: Heading, run: Mapping[str, Any]) -> str:
     infeasible = [f"That point is not feasible: its violation is {violation:.3g}."]
     x = winner["best"]["x"]
     point = ", ".join(f"{value:.6g}" for value in x[:_SHOWN_COORDINATES])
-    unsolved = ", ".join(row["method"] for row in results if row["sr"] == 0)
+    cut_short = (row for row in results if row["sr"] == 0 and "MAX_EVALS" in row["status"])
+    unsolved = ", ".join(row["method"] for row in cut_short)
     advice = [f"No trial of {unsolved} succeeded; --max-evals allows a longer search."]
     return "\n".join(
         [

@@ -52,7 +52,7 @@ class Local(Descending):
 
     @property
     def _eager_work(self) -> Work:
-        return Work(launches=200, bytes_per_coordinate=3000)
+        return Work(launches=300, bytes_per_coordinate=8000)
 
     def default_pop_size(self, dim: int, max_evals: int) -> int:
         return 1
