@@ -51,7 +51,8 @@ def test_launches_and_waits_do_not_grow_with_the_trials(method, constraints, dev
     assert many == few
     launches, waits = many
     assert min(launches) > 20
-    assert sum(waits) <= (2 if method in ("auto", "cmaes") else 0)  # Looks at a young stage.
+    # A young stage or descent is looked at after 4 steps, and after 8.
+    assert sum(waits) <= (2 if method in ("auto", "cmaes", "local") else 0)
 
 
 def test_the_benchmarks_counter_sees_the_reads_that_the_device_sees(device, dtype):

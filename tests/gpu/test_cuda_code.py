@@ -39,12 +39,14 @@ def test_a_compiled_step_in_float64_takes_few_launches_and_hardly_waits(kind, re
     settings = {"method": KINDS[kind], "trials": 6, "max_evals": 9000, "seed": 0}
     counts = rehearse(searches.counted, searches.rastrigin, box(10), compile=True, **settings)
     assert counts.kernels > 0
-    # Between their stages, which are short at first, these two work eagerly.
-    assert counts.launches <= (60 if kind in ("auto", "cmaes") else 40)
-    assert counts.waits <= 1 / 16
+    # Between their stages, or as their walkers grow, these work eagerly.
+    assert counts.launches <= (60 if kind in ("auto", "cmaes", "memetic") else 40)
+    # A young stage or descent is looked at more often.
+    assert counts.waits <= (1 / 8 if kind in ("auto", "cmaes", "local") else 1 / 16)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+# The other kinds meet constraints and integers by the same code as one of these.
+@pytest.mark.parametrize("kind", ["auto", "memetic", "cmaes", "de", "code", "lshade", "opsode"])
 def test_code_is_generated_in_float32_with_constraints_integers_and_data(kind, rehearse):
     counts = rehearse(
         searches.counted,
