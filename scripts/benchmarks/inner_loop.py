@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 import torch
+from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 import torchode
@@ -164,5 +165,6 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2, 3, 4])
     options = parser.parse_args()
     torch.set_num_threads(1)
+    threadpool_limits(1)  # The idle threads of SciPy's BLAS would spin, and count against it.
     for name in options.jobs:
         JOBS[name](options.seeds)
