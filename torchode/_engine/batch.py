@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch._C import _InferenceMode  # It takes a third off the cost of a small operation.
 
-from torchode._backends.branching import count_if_free, count_marked
+from torchode._backends.branching import count_marked, may_have_any
 from torchode._backends.devices import moved
 from torchode._backends.kernels import switch
 from torchode._backends.kernels.stream import KernelStream
@@ -225,7 +225,7 @@ class Batch(NamedTuple):
             BatchState(best, state, watch),
             self.has_open_ends,
         )
-        may_have_ended = method._ends_by_itself and count_if_free(method._status(state)) != 0
+        may_have_ended = method._ends_by_itself and may_have_any(method._status(state))
         batch = batch.checked() if may_have_ended or stopping.is_due(clock.nit) else batch
         return batch.paused() if method._in_stages else batch
 
@@ -237,7 +237,7 @@ class Batch(NamedTuple):
         """Mark the trials that have ended their stage. That freezes their counts."""
         status = self.state.best.status
         over = self.trials.fixed.method._stage_is_over(self.state.method)
-        if count_if_free(over) == 0:
+        if not may_have_any(over):
             return self
         ended = over & (status == Status.RUNNING)
         return self.with_status(status.masked_fill(ended, stopping.STAGE_OVER))
@@ -284,7 +284,7 @@ class Batch(NamedTuple):
                 verdict = verdict.masked_fill(
                     stopping.escaped(best.x, best.cost, fixed.box), Status.UNBOUNDED
                 )
-            if count_if_free(found_nothing) != 0:
+            if may_have_any(found_nothing):
                 if not out_of_budget:
                     found_nothing &= stopping.may_give_up(best.nfev, best.nit)
                 verdict = verdict.masked_fill(found_nothing, Status.FAILED)

@@ -11,6 +11,7 @@ from torchode._local.walkers import Walkers
 # stiff function's slope so low.
 _GRADIENT_POWER = 0.2
 _STEEPEST = 0.1  # Tuned, as a share of the value: what a model in float32 leaves at its minimum.
+_ZERO_POWER = 1 / 3  # Tuned, of eps: the distance within which the slope would take the value to 0.
 
 
 def meets_tolerance(walkers: Walkers, before: Descent, region: Region, tau: Tensor) -> Tensor:
@@ -47,7 +48,7 @@ def is_stationary(walkers: Walkers, region: Region) -> Tensor:
     # The fall along one stiff coordinate would dwarf the slopes of all the others.
     is_plausible = (slope <= _STEEPEST * value.abs()) | (value.abs() <= walkers.uncertainty)
     # A minimum of 0 has no size to compare with, but shows by its value alone.
-    is_at_zero = value.abs() <= eps ** (1 / 3) * slope
+    is_at_zero = value.abs() <= eps**_ZERO_POWER * slope
     return (is_small & is_plausible) | is_at_zero
 
 

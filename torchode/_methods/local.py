@@ -111,25 +111,28 @@ def _told(
 def _planned(state: LocalState, before: Descent | None, step: Step) -> LocalState:
     """With each trial's next point, or the status with which it ends."""
     region, tol = region_of(step), step.tol.view(-1, 1, 1)
-    walker, finished, arrived = planning.plan(state.walkers, region, None, tol * tol / 100)
+    finest = tol * tol / 100  # Tuned, as in `memetic`: a cusp needs steps far below `tol`.
+    walker, finished, arrived = planning.plan(state.walkers, region, None, finest)
     settled = torch.zeros_like(finished)
     if before is not None and step.integer is None:
         settled = convergence.meets_tolerance(walker, before, region, _VALUE_TOL * tol)
     finished = finished | settled
     if not may_have_any(finished):
         return state._replace(walkers=walker)
-    blind = finished & _has_seen_no_slope(walker)
-    again = blind & (state.starts < _MOST_STARTS)
+    without_slope = finished & _has_seen_no_slope(walker)
+    again = without_slope & (state.starts < _MOST_STARTS)
     least = torch.minimum(state.least, walker.cost)
     at_minimum = arrived if state.walkers.constrained else convergence.is_stationary(walker, region)
-    converged = (settled | at_minimum) & ~blind & _is_as_low_as(walker, least)
+    converged = (settled | at_minimum) & ~without_slope & _is_as_low_as(walker, least)
     status = torch.where(converged, int(Status.CONVERGED), int(Status.STALLED))
     status = status.masked_fill(least == torch.inf, Status.FAILED)
+    state = state._replace(walkers=walker, status=(status * (finished & ~again)).view(-1))
+    if not may_have_any(again):
+        return state
     return state._replace(
         walkers=walkers.restart(walker, again, _next_start(walker, state.starts, step)),
         starts=state.starts + again,
         least=torch.where(again, least, state.least),
-        status=(status * (finished & ~again)).view(-1),
     )
 
 
